@@ -1,0 +1,68 @@
+"""Batched Monte Carlo simulation and theory for stochastic neural fields.
+
+`__all__` is the whole public interface. Names load on first use, so that the command line can
+answer without importing JAX.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nfjax.config.load import load_config
+    from nfjax.engine.settings import Run
+    from nfjax.errors import InputError
+    from nfjax.model.domains import Line, Ring
+    from nfjax.model.drive import VelocityTrace
+    from nfjax.model.network import Connection, Layer, Model, Noise
+    from nfjax.model.rates import Heaviside, ReLU, Sigmoid
+    from nfjax.observe.trackers import Bump, Front
+    from nfjax.runs.execute import run_config
+    from nfjax.studies.simulate import plan, simulate, sweep
+
+__all__ = [
+    "Bump",
+    "Connection",
+    "Front",
+    "Heaviside",
+    "InputError",
+    "Layer",
+    "Line",
+    "Model",
+    "Noise",
+    "ReLU",
+    "Ring",
+    "Run",
+    "Sigmoid",
+    "VelocityTrace",
+    "load_config",
+    "plan",
+    "run_config",
+    "simulate",
+    "sweep",
+]
+__version__ = version("nfjax")
+
+_HOMES = {
+    "config.load": ["load_config"],
+    "engine.settings": ["Run"],
+    "errors": ["InputError"],
+    "model.domains": ["Line", "Ring"],
+    "model.drive": ["VelocityTrace"],
+    "model.network": ["Connection", "Layer", "Model", "Noise"],
+    "model.rates": ["Heaviside", "ReLU", "Sigmoid"],
+    "observe.trackers": ["Bump", "Front"],
+    "runs.execute": ["run_config"],
+    "studies.simulate": ["plan", "simulate", "sweep"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"nfjax.{module}"), name)
+    raise AttributeError(f"module 'nfjax' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from nfjax.cli import main
+
+main()

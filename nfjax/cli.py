@@ -1,0 +1,141 @@
+"""The nfjax command. Imports wait until a command needs them, so that --help is quick."""
+
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import nfjax
+from nfjax.config import bundled
+from nfjax.config.overrides import parse_assignment
+from nfjax.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from nfjax.config.load import Config
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Source = Annotated[
+    str, typer.Argument(metavar="CONFIG_OR_NAME", help="A TOML file, or a name from `nfjax list`.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a parameter (theta=0.4) or a key (run.trials=1000), or sweep a parameter "
+        "(theta=[0.4,0.5]). May be repeated.",
+    ),
+]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"nfjax {nfjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Monte Carlo ensembles and theory for stochastic neural fields."""
+
+
+def _load(source: str, assignments: list[str] | None, device: str | None = None) -> "Config":
+    overrides = dict(map(parse_assignment, assignments or []))
+    return nfjax.load_config(source, overrides | ({"run.device": device} if device else {}))
+
+
+@app.command()
+def run(
+    source: Source,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Output folder.  [default: results/NAME]")
+    ] = None,
+    assignments: Assignments = None,
+    device: Annotated[
+        str | None, typer.Option(metavar="cpu|gpu", help="Fail unless it can run there.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace another config's results in DIR.")
+    ] = False,
+) -> None:
+    """Simulate an experiment, and write results.nc and figures."""
+    from nfjax.config.load import job_of
+    from nfjax.report import figures, terminal
+    from nfjax.runs import execute, store
+    from nfjax.studies.results import losses
+
+    started, screen = time.monotonic(), terminal.console()
+    config = _load(source, assignments, device)
+    job = job_of(config)
+    folder = out or store.default_folder(Path(source).stem, config)
+    store.claim_folder(folder, config, overwrite)
+    screen.print(config.title or source, style="bold")
+    for path, reason in dict.fromkeys((one.plan.path, one.plan.reason) for one in job.points):
+        screen.print(f"Path: {path} ({reason})")
+    with terminal.progress_bar(job.trial_steps) as progress:
+        data = execute.execute(config, job, progress)
+    store.save(data, folder / store.RESULTS)
+    screen.print("", terminal.summary(data), "")
+    for note in losses(data):
+        terminal.console(stderr=True).print(f"Warning: {note}")
+    names = ", ".join([store.RESULTS, *(path.name for path in figures.draw_run(data, folder))])
+    screen.print(
+        f"{job.trial_steps:.3g} trial-steps on {data.attrs['device']}, "
+        f"{time.monotonic() - started:.1f} s in all. Wrote {folder}: {names}"
+    )
+
+
+@app.command("list")
+def list_experiments() -> None:
+    """List the bundled experiments."""
+    known = bundled.experiments()
+    for name, path in known.items():
+        print(f"{name:{max(map(len, known))}}  {bundled.title(path)}")
+
+
+@app.command()
+def new(
+    file: Annotated[Path, typer.Argument(help="The file to create.")] = Path("experiment.toml"),
+    example: Annotated[
+        str | None, typer.Option("--from", metavar="NAME", help="Copy a bundled experiment.")
+    ] = None,
+) -> None:
+    """Start a config from a commented example."""
+    known = bundled.experiments()
+    if example is not None and example not in known:
+        raise InputError("--from", f"'{example}' is not bundled", suggest(example, known))
+    text = known[example].read_text(encoding="utf-8") if example else bundled.template()
+    file = file if file.suffix or file.is_dir() else file.with_suffix(".toml")
+    try:
+        if not file.parent.exists():
+            file.parent.mkdir(parents=True)
+        with file.open("x", encoding="utf-8") as created:
+            created.write(text)
+    except OSError as error:
+        raise InputError(
+            "", f"cannot create it ({error.strerror})", "Choose another name", str(file)
+        ) from None
+    print(f"Wrote {file}. Edit it, then: nfjax run {file}")
+
+
+def main() -> None:
+    try:
+        app(prog_name="nfjax")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,172 @@
+"""From a validated config to the model, the tracker and the run's settings."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from nfjax.config.files import read_velocity
+from nfjax.config.formula import Formula, compile_formula
+from nfjax.config.schema import ConfigTable, LayerTable, NoiseTable
+from nfjax.engine.settings import CHOICES, Run
+from nfjax.errors import InputError, located, suggest
+from nfjax.model.domains import Domain, Line, Ring
+from nfjax.model.network import Connection, Layer, Model, Noise
+from nfjax.model.rates import Heaviside, Rate, ReLU, Sigmoid
+from nfjax.observe.trackers import Bump, Front, Tracker
+from nfjax.studies.job import Experiment
+
+RESERVED_NAMES = ("x", "t", "u", "pi")
+
+
+def is_csv(value: Any) -> bool:
+    return isinstance(value, str) and value.casefold().endswith((".csv", ".tsv", ".txt"))
+
+
+def resolve_parameters(definitions: Mapping[str, Any]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, source in definitions.items():
+        with located(within=f"parameters.{name}"):
+            if name in RESERVED_NAMES or not name.isidentifier():
+                raise InputError(
+                    "",
+                    "formulas cannot use this name for a parameter",
+                    "Use letters, digits and _, and avoid x, t, u and pi",
+                )
+            try:
+                values[name] = compile_formula(source, values)
+            except InputError as error:
+                if any(f"name '{later}'" in error.cause for later in definitions):
+                    error.cure = "A parameter may use only those above it, so reorder them"
+                raise
+    return values
+
+
+class Builder:
+    def __init__(self, table: ConfigTable) -> None:
+        self.table, self.parameters = table, resolve_parameters(table.parameters)
+
+    def value(self, source: Any, key: str, variables: str = "") -> Any:
+        with located(within=key):
+            return compile_formula(source, self.parameters, variables)
+
+    def experiment(self) -> Experiment:
+        return Experiment(self.model(), self.run(), self.tracker())
+
+    def model(self) -> Model:
+        common = self.table.noise or NoiseTable()
+        # A [noise] table may hold only what the layers' own tables have in common.
+        as_defaults = common.amplitude is None and any(one.noise for one in self.table.layer)
+        if as_defaults:
+            common = common.model_copy(update={"amplitude": 0, "correlation": 0})
+        return Model(
+            self.domain(),
+            [self.layer(layer) for layer in self.table.layer],
+            [self.connection(number) for number in range(1, len(self.table.connection) + 1)],
+            self.noise(common, "noise") if self.table.noise else None,
+            self.velocity(),
+        )
+
+    def domain(self) -> Domain:
+        table, kinds = self.table.domain, {"ring": Ring, "line": Line}
+        _check_choice(table.kind, kinds, "domain.kind")
+        return kinds[table.kind](
+            self.value(table.length, "domain.length"), self.value(table.points, "domain.points")
+        )
+
+    def layer(self, table: LayerTable) -> Layer:
+        key = f"layer.{table.name}"
+        return Layer(
+            table.name,
+            self.rate(table.rate, f"{key}.rate"),
+            self.value(table.initial, f"{key}.initial", "x"),
+            self.value(table.tau, f"{key}.tau"),
+            self.value(table.input, f"{key}.input", "xt"),
+            self.own_noise(table.noise, f"{key}.noise") if table.noise else None,
+        )
+
+    def rate(self, source: Any, key: str) -> Rate:
+        if not isinstance(source, dict):
+            if source in ("heaviside", "sigmoid", "relu"):
+                raise InputError(
+                    key, "a kind of rate needs a table", f'Write {{kind = "{source}"}}'
+                )
+            rate = self.value(source, key, "u")
+            return rate if callable(rate) else Formula({"level": rate}, "level", ("u",))
+        if source["kind"] == "relu":
+            return ReLU()
+        threshold = self.value(source["threshold"], f"{key}.threshold")
+        if source["kind"] == "heaviside":
+            return Heaviside(threshold, source["pointwise"])
+        return Sigmoid(threshold, self.value(source["gain"], f"{key}.gain"))
+
+    def own_noise(self, table: NoiseTable, key: str) -> Noise:
+        """Omitted keys come from [noise]. `shared` is inherited by the model itself."""
+        common = (self.table.noise or NoiseTable()).model_dump(exclude={"shared"})
+        inherited = {name: one for name, one in common.items() if getattr(table, name) is None}
+        keys = dict.fromkeys(inherited, "noise") if self.table.noise else {}
+        return self.noise(table.model_copy(update=inherited), key, keys)
+
+    def noise(self, table: NoiseTable, key: str, keys: Mapping[str, str] = {}) -> Noise:
+        examples = {"amplitude": "0.1", "correlation": '"white", or a formula in the lag x'}
+        for name, example in examples.items():
+            if getattr(table, name) is None:
+                raise InputError(f"{key}.{name}", "it is missing", f"Add {name} = {example}")
+        amplitude = self.value(table.amplitude, f"{keys.get('amplitude', key)}.amplitude", "u")
+        correlation = "white"
+        if str(table.correlation).strip().casefold() != "white":
+            place = f"{keys.get('correlation', key)}.correlation"
+            correlation = self.value(table.correlation, place, "x")
+        shared = self.shared(table.shared, f"{key}.shared")
+        with located(within=key.removesuffix("noise").rstrip(".")):
+            return Noise(amplitude, correlation, shared, table.calculus or "ito")
+
+    def shared(self, source: Any, key: str) -> Any:
+        if not isinstance(source, list):
+            return None if source is None else self.value(source, key)
+        if any(len(row) != len(source) for row in source):
+            raise InputError(key, "the matrix is not square", "Give a row and a column a layer")
+        rows = [[self.value(one, key) for one in row] for row in source]
+        concrete = all(isinstance(one, float) for row in rows for one in row)
+        return np.array(rows) if concrete else jnp.array(rows)
+
+    def connection(self, number: int) -> Connection:
+        table, key = self.table.connection[number - 1], f"connection.{number}"
+        kernel = self.value(table.kernel, f"{key}.kernel", "x")
+        gain = self.value(table.gain, f"{key}.gain", "x")
+        images = self.value(table.images, f"{key}.images")
+        with located(within=key):
+            return Connection(table.source, table.to, kernel, gain, images)
+
+    def velocity(self) -> Any:
+        source = self.table.drive.velocity
+        if not is_csv(source):
+            return self.value(source, "drive.velocity", "t")
+        with located(within="drive.velocity"):
+            return read_velocity(Path(source))
+
+    def tracker(self) -> Tracker:
+        table = self.table.track
+        _check_choice(table.kind, ("bump", "front"), "track.kind")
+        if table.kind == "bump":
+            return Bump(
+                self.value(table.bumps, "track.bumps"), self.value(table.floor, "track.floor")
+            )
+        if table.threshold is None:
+            return Front()
+        return Front(self.value(table.threshold, "track.threshold"))
+
+    def run(self) -> Run:
+        # Whole numbers stay as they are, because a float cannot hold every 63-bit seed.
+        settings: dict[str, Any] = {
+            name: one if name in CHOICES or isinstance(one, int) else self.value(one, f"run.{name}")
+            for name, one in self.table.run.model_dump(exclude_none=True).items()
+        }
+        return Run(**settings)
+
+
+def _check_choice(value: str, choices: Any, key: str) -> None:
+    if value not in choices:
+        raise InputError(key, f"'{value}' is unknown", suggest(value, choices))

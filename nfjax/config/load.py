@@ -1,0 +1,149 @@
+"""Finding and reading a config."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from nfjax.config import bundled
+from nfjax.config.build import Builder, is_csv
+from nfjax.config.files import read_text
+from nfjax.config.overrides import assign, override
+from nfjax.config.schema import ConfigTable, validate_config
+from nfjax.engine.settings import Run
+from nfjax.errors import InputError, located, suggest
+from nfjax.model.network import Model
+from nfjax.observe.trackers import Tracker
+from nfjax.studies.job import Experiment, Job, make_job
+
+
+@dataclass(frozen=True, repr=False)
+class Config:
+    """A validated config. `model`, `run` and `track` are those of the unswept parameters."""
+
+    _table: ConfigTable
+    _source: str
+
+    def __repr__(self) -> str:
+        return f"<nfjax config {self._source}>"
+
+    @property
+    def model(self) -> Model:
+        return experiment_at(self, {}).model
+
+    @property
+    def run(self) -> Run:
+        return experiment_at(self, {}).run
+
+    @property
+    def track(self) -> Tracker:
+        return experiment_at(self, {}).track
+
+    @property
+    def title(self) -> str:
+        return self._table.title
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return Builder(self._table).parameters
+
+    def to_toml(self) -> str:
+        """The resolved config: overrides applied and defaults written out."""
+        return tomli_w.dumps(_document(self._table))
+
+
+def load_config(
+    source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+) -> Config:
+    """Read a TOML file or a bundled experiment. `overrides` has the keys of --set."""
+    with located(file=str(source)):
+        path = _find(str(source))
+        return config_from(read_toml(path), str(source), path.parent, overrides or {})
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, ValueError, RecursionError) as error:
+        raise InputError(
+            "",
+            f"it is not valid TOML: {error}",
+            'Correct that line; formulas and names need straight quotes, as in length = "2*pi"',
+        ) from None
+
+
+def config_from(
+    document: dict[str, Any], source: str, folder: Path, overrides: Mapping[str, Any]
+) -> Config:
+    if isinstance(document.get("sweep"), dict):
+        document["sweep"] = _flatten(document["sweep"])
+    for key, value in overrides.items():
+        plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        override(document, key, list(plain) if isinstance(plain, tuple | range) else plain)
+    table = validate_config(document)
+    if is_csv(table.drive.velocity):
+        # A path in the file is relative to the file, and one in an override to where the user is.
+        base = Path.cwd() if "drive.velocity" in overrides else folder
+        table.drive.velocity = str((base / table.drive.velocity).resolve())
+    config = Config(table, source)
+    first = {name: values[0] for name, values in sweep_axes(config).items() if values}
+    experiment_at(config, first)
+    return config
+
+
+def sweep_axes(config: Config) -> dict[str, list[float]]:
+    builder, axes = Builder(config._table), {}
+    for name, values in config._table.sweep.items():
+        with located(within="sweep"):
+            assign(_document(config._table), name, 0)
+        axes[name.removeprefix("parameters.")] = [
+            one if isinstance(one, int) else builder.value(one, f"sweep.{name}") for one in values
+        ]
+    return axes
+
+
+def experiment_at(config: Config, values: Mapping[str, float]) -> Experiment:
+    with located(file=config._source):
+        document = _document(config._table)
+        for key, value in values.items():
+            assign(document, key, value)
+        return Builder(validate_config(document)).experiment()
+
+
+def job_of(config: Config) -> Job:
+    with located(file=config._source):
+        return make_job(lambda values: experiment_at(config, values), sweep_axes(config))
+
+
+def _document(table: ConfigTable) -> dict[str, Any]:
+    return table.model_dump(by_alias=True, exclude_none=True)
+
+
+def _flatten(table: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML reads `run.dt = [...]` as a table within a table."""
+    flat = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": one for inner, one in _flatten(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _find(source: str) -> Path:
+    known = bundled.experiments()
+    if os.path.exists(source) and not os.path.isdir(source):
+        return Path(source)
+    if source in known:
+        return known[source]
+    raise InputError(
+        "",
+        "there is no such file or bundled experiment",
+        f"Give the path of a TOML file, or a name. {suggest(Path(source).stem, known)}",
+    )

@@ -1,0 +1,210 @@
+"""The keys of a config, and errors that name the one at fault."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
+
+from nfjax.errors import InputError, suggest
+
+CONFIG_FORMAT = 1
+
+
+def _number_or_formula(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError("a number, or a formula in quotes")
+    return value
+
+
+def _names(value: Any) -> Any:
+    if not all(isinstance(one, str) for one in (value if isinstance(value, list) else [value])):
+        raise ValueError("a layer's name, or a list of names")
+    return value
+
+
+def _number_or_matrix(value: Any) -> Any:
+    if not isinstance(value, list):
+        return _number_or_formula(value)
+    if not value or not all(isinstance(row, list) for row in value):
+        raise ValueError("a number, or a list of rows such as [[1, 0.5], [0.5, 1]]")
+    return [[_number_or_formula(one) for one in row] for row in value]
+
+
+def _rate(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return _number_or_formula(value)
+    kind = value.get("kind")
+    if not isinstance(kind, str) or kind not in RATE_TABLES:
+        cause = "it is missing" if kind is None else f"'{kind}' is not a kind of rate"
+        raise InputError("kind", cause, suggest(str(kind), RATE_TABLES))
+    return _validate(RATE_TABLES[kind], value).model_dump()
+
+
+Number = Annotated[Any, PlainValidator(_number_or_formula)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class DomainTable(Table):
+    kind: str
+    length: Number
+    points: Number
+
+
+class ReLUTable(Table):
+    kind: str
+
+
+class HeavisideTable(ReLUTable):
+    threshold: Number
+    pointwise: bool = False
+
+
+class SigmoidTable(ReLUTable):
+    threshold: Number
+    gain: Number
+
+
+RATE_TABLES: dict[str, type[Table]] = {
+    "heaviside": HeavisideTable,
+    "sigmoid": SigmoidTable,
+    "relu": ReLUTable,
+}
+
+
+class NoiseTable(Table):
+    """Every key is optional here, because a layer's noise inherits from the model's."""
+
+    amplitude: Number = None
+    correlation: Number = None
+    shared: Annotated[Any, PlainValidator(_number_or_matrix)] = None
+    calculus: str | None = None
+
+
+class LayerTable(Table):
+    name: str
+    rate: Annotated[Any, PlainValidator(_rate)]
+    initial: Number
+    tau: Number = 1
+    input: Number = 0
+    noise: NoiseTable | None = None
+
+
+class ConnectionTable(Table):
+    source: str = Field(alias="from")
+    to: Annotated[Any, PlainValidator(_names)]
+    kernel: Number
+    gain: Number = 1
+    images: Number = 0
+
+
+class DriveTable(Table):
+    velocity: Number = 0
+
+
+class TrackTable(Table):
+    kind: str = "bump"
+    bumps: Number = 1
+    floor: Number = 0.05
+    threshold: Number = None
+
+
+class RunTable(Table):
+    dt: Number
+    duration: Number
+    record_every: Number
+    trials: Number
+    seed: Number = 0
+    settle: Number = 0
+    path: str = "auto"
+    precision: str = "float32"
+    keep_paths: Number = 0
+    keep_fields: Number = 0
+    block: Number = None
+    workers: Number = None
+    device: str = "auto"
+
+
+class ConfigTable(Table):
+    format: int = CONFIG_FORMAT
+    title: str = ""
+    parameters: dict[str, Number] = Field(default_factory=dict)
+    domain: DomainTable
+    layer: list[LayerTable]
+    connection: list[ConnectionTable] = Field(default_factory=list)
+    drive: DriveTable = Field(default_factory=DriveTable)
+    noise: NoiseTable | None = None
+    track: TrackTable = Field(default_factory=TrackTable)
+    run: RunTable
+    sweep: dict[str, list[Number]] = Field(default_factory=dict)
+
+
+_SUBTABLES: dict[str, type[Table]] = {
+    "domain": DomainTable,
+    "layer": LayerTable,
+    "connection": ConnectionTable,
+    "drive": DriveTable,
+    "noise": NoiseTable,
+    "track": TrackTable,
+    "run": RunTable,
+}
+_EXPECTED = {
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "int_type": "a whole number",
+    "model_type": "a table of keys",
+    "dict_type": "a table of keys",
+    "list_type": "a list",
+}
+
+
+def validate_config(document: dict[str, Any]) -> ConfigTable:
+    found = document.get("format", CONFIG_FORMAT)
+    if found != CONFIG_FORMAT:
+        raise InputError(
+            "format",
+            f"it is {found!r}, and this nfjax reads config format {CONFIG_FORMAT}",
+            "Upgrade nfjax, or correct the number",
+        )
+    return _validate(ConfigTable, document)
+
+
+def _validate(table: type[Table], document: dict[str, Any]) -> Any:
+    try:
+        return table.model_validate(document)
+    except ValidationError as failure:
+        # A misspelt key also shows as a missing one, and the misspelling is the better report.
+        error = min(failure.errors(), key=lambda one: one["type"] != "extra_forbidden")
+        raise _explain(error, table, document) from None
+
+
+def _explain(error: Any, table: type[Table], document: dict[str, Any]) -> InputError:
+    place, kind = error["loc"], error["type"]
+    key = ".".join(_label(place[: depth + 1], document) for depth in range(len(place)))
+    inner = error.get("ctx", {}).get("error")
+    if isinstance(inner, InputError):
+        return InputError(f"{key}.{inner.key}", inner.cause, inner.cure)
+    if kind == "extra_forbidden":
+        for part in place[:-1]:
+            table = _SUBTABLES.get(part, table)
+        keys = [field.alias or name for name, field in table.model_fields.items()]
+        return InputError(key, "this key is unknown", suggest(place[-1], keys))
+    repeated = place in (("layer",), ("connection",))
+    if kind == "missing":
+        header = f"[[{key}]]" if repeated else f"[{key}]"
+        addition = f"a {header} table" if key in _SUBTABLES else f"{place[-1]} = ..."
+        return InputError(key, "it is missing", f"Add {addition}")
+    if repeated:
+        return InputError(key, "it is not a list of tables", f"Head each one [[{key}]]")
+    expected = str(inner) if inner else _EXPECTED.get(kind, error["msg"])
+    return InputError(key, f"{error['input']!r:.80} is not allowed here", f"Give {expected}")
+
+
+def _label(place: tuple[Any, ...], document: dict[str, Any]) -> str:
+    """Layers go by their names, and other list entries by their numbers from 1."""
+    if isinstance(place[-1], str):
+        return place[-1]
+    entry = document["layer"][place[1]] if place[:-1] == ("layer",) else None
+    name = entry.get("name") if isinstance(entry, dict) else None
+    return name if isinstance(name, str) else str(place[-1] + 1)

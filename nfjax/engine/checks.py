@@ -1,0 +1,144 @@
+"""Checks of a model against a run's settings, made before any simulation."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from nfjax.engine.history import input_history, velocity_history
+from nfjax.engine.settings import Run
+from nfjax.errors import InputError
+from nfjax.model.drive import VelocityTrace
+from nfjax.model.equation import FieldEquation
+from nfjax.model.functions import depends_on
+from nfjax.model.network import Model
+from nfjax.model.rates import Heaviside
+from nfjax.model.structure import Structure, Survey, find_structure
+from nfjax.numerics import with_array_leaves
+from nfjax.observe.trackers import Tracker
+
+MAX_KEPT_BYTES = 8 * 2**30
+# Feedback is also examined this many steps in, since an initial state may have no active cells.
+LOOK_AHEAD_STEPS = 100
+
+
+def check_run(survey: Survey, tracker: Tracker, run: Run) -> None:
+    model, structure = survey.model, find_structure([survey])
+    for layer in model.layers:
+        tracker.check(model.domain, layer)
+    _check_kept_size(model, run)
+    _check_decay(model, run)
+    _check_time_courses(model, structure, run)
+    if not all(isinstance(layer.rate, Heaviside) for layer in model.layers):
+        _check_feedback(survey, structure, run)
+
+
+def _check_kept_size(model: Model, run: Run) -> None:
+    per_trial = len(run.times) * len(model.layers) * np.dtype(run.precision).itemsize
+    for name, width in (("keep_paths", 1), ("keep_fields", model.domain.points)):
+        if (size := getattr(run, name) * per_trial * width) > MAX_KEPT_BYTES:
+            raise InputError(
+                f"run.{name}",
+                f"it needs {size / 2**30:.3g} GiB, and the limit is {MAX_KEPT_BYTES // 2**30}",
+                "Keep fewer trials, or raise run.record_every",
+            )
+
+
+def _check_decay(model: Model, run: Run) -> None:
+    fastest = min(model.layers, key=lambda layer: float(layer.tau))
+    if run.dt > (tau := float(fastest.tau)):
+        raise InputError(
+            "run.dt",
+            f"{run.dt:g} is longer than tau = {tau:g} of layer '{fastest.name}', so each step "
+            "overshoots, and from 2 tau on it is unstable",
+            f"Use a dt well below tau, such as {tau / 20:g}",
+        )
+
+
+def _check_time_courses(model: Model, structure: Structure, run: Run) -> None:
+    if isinstance(model.velocity, VelocityTrace):
+        start, end = np.asarray(model.velocity.time)[[0, -1]]
+        if start > 1e-9 * run.dt or end < run.duration - run.dt * (1 + 1e-9):
+            raise InputError(
+                "drive.velocity",
+                f"it covers t = {start:g} to {end:g}, and the run needs 0 to {run.duration:g}",
+                "Extend the samples, or shorten run.duration",
+            )
+    histories = {
+        f"layer.{model.names[layer]}.input": input_history(model, layer, run)
+        for layer in np.flatnonzero(structure.timed_inputs).tolist()
+    }
+    if depends_on(model.velocity):
+        histories["drive.velocity"] = velocity_history(model, run)
+    for key, history in histories.items():
+        if math.isfinite(history.first_bad_time):
+            raise InputError(
+                key,
+                f"it is not finite at t = {history.first_bad_time:g}",
+                "Make it finite from t = -run.settle to run.duration",
+            )
+
+
+def _check_feedback(survey: Survey, structure: Structure, run: Run) -> None:
+    """Refuse a dt that amplifies a fast mode which the equation damps, as inhibition can."""
+    with jax.enable_x64(True):
+        model, dt = with_array_leaves((survey.model, run.dt))
+        initial, start = np.stack(survey.samples.initials), np.asarray(-run.settle)
+        equation, states = _early_states(model, structure, initial, dt, start)
+        for fields in np.asarray(states):
+            rate = _fastest_eigenvalue(equation, fields, start)
+            if rate.real < 0 and abs(rate) * run.dt > 1 and abs(1 + rate * run.dt) > 1:
+                limit = -2 * rate.real / abs(rate) ** 2
+                raise InputError(
+                    "run.dt",
+                    f"{run.dt:g} is unstable: the connections give a mode of rate "
+                    f"{abs(rate):.3g}, which needs dt below {limit:.3g}",
+                    f"Use a dt well below that, such as {limit / 5:.1g}",
+                )
+
+
+@eqx.filter_jit
+def _early_states(
+    model: Model, structure: Structure, initial: Any, dt: Any, start: Any
+) -> tuple[FieldEquation, Float[Array, "3 layers points"]]:
+    equation = FieldEquation(model, structure)
+
+    def step(fields: Array, number: Array) -> tuple[Array, Array]:
+        return fields + dt * jnp.stack(equation(tuple(fields), start + number * dt)), fields
+
+    _, states = jax.lax.scan(step, initial, jnp.arange(LOOK_AHEAD_STEPS))
+    # Two in a row, because an unstable step makes the state alternate.
+    return equation, states[np.array([0, -2, -1])]
+
+
+@eqx.filter_jit
+def _linearised(equation: FieldEquation, fields: Any, t: Any, direction: Any) -> Array:
+    def slope(fields: Array) -> Array:
+        # A step's slope is unbounded where u lingers at threshold, but its output is bounded.
+        firing = tuple(
+            jax.lax.stop_gradient(one) if isinstance(rate, Heaviside) else one
+            for rate, one in zip(equation.rates, equation.firing(tuple(fields)), strict=True)
+        )
+        return jnp.stack(equation(tuple(fields), t, firing=firing))
+
+    return jax.jvp(slope, (fields,), (direction.reshape(fields.shape),))[1].ravel()
+
+
+def _fastest_eigenvalue(equation: FieldEquation, fields: np.ndarray, t: np.ndarray) -> complex:
+    """0 where it cannot be found, as in a state that has already diverged."""
+    size = fields.size
+    jacobian = LinearOperator(
+        (size, size), lambda v: np.array(_linearised(equation, fields, t, v)), dtype=float
+    )
+    start = np.random.default_rng(0).standard_normal(size)
+    if not np.abs(jacobian @ start).max() < 1e100:
+        return 0j
+    try:
+        return complex(eigs(jacobian, 1, v0=start, tol=1e-2, return_eigenvectors=False)[0])
+    except ArpackError:
+        return 0j

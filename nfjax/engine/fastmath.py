@@ -1,0 +1,51 @@
+"""Polynomials for float32 functions that XLA's CPU backend does not vectorise."""
+
+from collections.abc import Callable
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import Chebyshev, Polynomial
+
+from nfjax.numerics import safe_sqrt
+
+
+def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
+    """Coefficients, highest first, of the Chebyshev interpolant on [0, 1]."""
+    series = Chebyshev.interpolate(function, degree, domain=[0, 1])
+    return series.convert(kind=Polynomial).coef[::-1].tolist()
+
+
+@cache
+def _coefficients() -> dict[str, list[float]]:
+    return {
+        "sin": _fit(lambda square: np.sin(np.pi * np.sqrt(square)) / np.sqrt(square), 6),
+        "cos": _fit(lambda square: np.cos(np.pi * np.sqrt(square)), 6),
+        "arccos": _fit(lambda value: np.arccos(value) / np.sqrt(1 - value), 7),
+    }
+
+
+def _horner(name: str, value: Array) -> Array:
+    highest, *rest = _coefficients()[name]
+    total = jnp.full_like(value, highest)
+    for coefficient in rest:
+        total = total * value + coefficient
+    return total
+
+
+def cos_sin_pi(value: Float[Array, "*shape"]) -> tuple[Array, Array]:
+    """cos(pi value) and sin(pi value), for values in [-1, 1]."""
+    if value.dtype != jnp.float32:
+        return jnp.cos(jnp.pi * value), jnp.sin(jnp.pi * value)
+    return _horner("cos", value**2), value * _horner("sin", value**2)
+
+
+def arccos(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """For values in [-1, 1], with a finite gradient at the ends."""
+    size = jnp.abs(value)
+    if value.dtype == jnp.float32:
+        angle = safe_sqrt(1 - size) * _horner("arccos", size)
+    else:
+        angle = 2 * jnp.arcsin(safe_sqrt((1 - size) / 2))
+    return jnp.where(value < 0, jnp.pi - angle, angle)

@@ -1,0 +1,51 @@
+"""Looks at inputs and the drive at every step of a run, before it starts."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from nfjax.engine.settings import Run
+from nfjax.model.functions import Function, evaluate
+from nfjax.model.network import Model
+from nfjax.model.structure import NEGLIGIBLE_HARMONIC
+from nfjax.numerics import contract, with_array_leaves
+
+
+class History(NamedTuple):
+    first_bad_time: float  # when the function is first not finite; infinite if it never is
+    within_first_harmonic: bool
+
+
+def input_history(model: Model, layer: int, run: Run) -> History:
+    return _history(model.layers[layer].input, model.domain, run)
+
+
+def velocity_history(model: Model, run: Run) -> History:
+    return _history(model.velocity, None, run)
+
+
+def _history(function: Function, domain: Any, run: Run) -> History:
+    with jax.enable_x64(True):
+        first, last = jnp.asarray(-run.settle_steps), jnp.asarray(run.steps)
+        bad_time, within = _scan(*with_array_leaves((function, domain, 1 / run.dt)), first, last)
+        return History(float(bad_time), bool(within))
+
+
+@eqx.filter_jit
+def _scan(function: Function, domain: Any, steps_per_time: Any, first: Array, last: Array) -> Any:
+    def look(step: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        bad_time, within = found
+        t = step / steps_per_time
+        values = evaluate(function, t) if domain is None else evaluate(function, domain.x, t)
+        if domain is not None:
+            fit = contract(contract(values, basis.T) / (basis**2).sum(axis=1), basis)
+            within &= jnp.abs(values - fit).max() <= NEGLIGIBLE_HARMONIC * jnp.abs(values).max()
+        return jnp.where(jnp.isfinite(values).all(), bad_time, jnp.minimum(bad_time, t)), within
+
+    if domain is not None:
+        angle = 2 * jnp.pi * domain.x / domain.length
+        basis = jnp.stack([jnp.ones_like(angle), jnp.cos(angle), jnp.sin(angle)])
+    return jax.lax.fori_loop(first, last + 1, look, (jnp.asarray(jnp.inf), jnp.asarray(True)))

@@ -1,0 +1,145 @@
+"""Noise increments with a model's covariance, from the streams' normal deviates.
+
+Correlated noise takes one pair of deviates for each Fourier harmonic, as the weights of its
+cosine and sine. Every path, and every grid, so sees the same noise for the same seed.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfjax.engine.streams import Stream
+from nfjax.model.covariance import (
+    NoiseForm,
+    harmonic_deviations,
+    host_ring,
+    line_factor,
+    mixing_matrix,
+)
+from nfjax.model.domains import Domain
+from nfjax.model.functions import Function, evaluate
+from nfjax.model.network import Model
+from nfjax.model.structure import Structure
+from nfjax.numerics import contract, tree_sum
+
+# Up to this many harmonics, summing them is cheaper than an inverse FFT.
+MAX_SUMMED_HARMONICS = 24
+# Up to this many rows, a sum written out fuses with its consumer and beats a matrix product.
+MAX_FUSED_ROWS = 7
+
+
+def combine(
+    weights: Float[Array, "trials rows"], rows: Float[Array, "rows points"]
+) -> Float[Array, "trials points"]:
+    if len(rows) > MAX_FUSED_ROWS:
+        return contract(weights, rows)
+    return tree_sum(weights[:, row, None] * rows[row] for row in range(len(rows)))
+
+
+def waves(domain: Domain, harmonics: Sequence[int]) -> tuple[Array, Array]:
+    """The cosines and the sines of the harmonics, a row each."""
+    angles = 2 * jnp.pi * np.asarray(harmonics)[:, None] * domain.x / domain.length
+    return jnp.cos(angles), jnp.sin(angles)
+
+
+def noise_scale(model: Model, layer: int, form: NoiseForm, dt: Array) -> Float[Array, ""]:
+    """What multiplies unit noise in one step. It includes the amplitude, if that is constant."""
+    noise = model.noises[layer]
+    assert noise is not None
+    amplitude = 1 if form.multiplicative else evaluate(noise.amplitude, jnp.zeros(()))
+    return amplitude * jnp.sqrt(dt) / model.layers[layer].tau
+
+
+def harmonic_scales(model: Model, layer: int, form: NoiseForm, dt: Array) -> Array:
+    """The standard deviation, in one step, of every harmonic of a layer's noise."""
+    noise = model.noises[layer]
+    assert noise is not None and noise.correlation is not None
+    deviations = harmonic_deviations(noise.correlation, model.domain)
+    return deviations * noise_scale(model, layer, form, dt)
+
+
+class Mixer(eqx.Module):
+    """Gives each layer deviates that are correlated with other layers' as `shared` asks."""
+
+    lower: Float[Array, "layers layers"] | None
+
+    def __init__(self, model: Model, structure: Structure) -> None:
+        self.lower = mixing_matrix(model.sharing()) if structure.shared_noise else None
+
+    def pair(self, stream: Stream, layer: int, index: Any) -> tuple[Array, ...]:
+        if self.lower is None:
+            return stream.pair(layer, index)
+        return tree_sum(
+            tuple(self.lower[layer, source] * half for half in stream.pair(source, index))
+            for source in range(layer + 1)
+        )
+
+
+class WhiteNoise(eqx.Module):
+    scale: Float[Array, ""]
+    points: int = eqx.field(static=True)
+
+    @property
+    def indices(self) -> np.ndarray:
+        return np.arange(-(-self.points // 2))
+
+    def __call__(self, first: Array, second: Array) -> Float[Array, "trials points"]:
+        return self.scale * jnp.concatenate([first, second], axis=1)[:, : self.points]
+
+
+class SummedNoise(eqx.Module):
+    """A sum of a few fixed profiles: two for each pair of deviates."""
+
+    profiles: Float[Array, "rows points"]
+    indices: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, first: Array, second: Array) -> Float[Array, "trials points"]:
+        # Without the barrier, XLA draws the deviates again at every grid point.
+        weights = jax.lax.optimization_barrier(jnp.concatenate([first, second], axis=1))
+        return combine(weights, self.profiles)
+
+
+class SpectralNoise(eqx.Module):
+    cosine_scales: Float[Array, " harmonics"]
+    sine_scales: Float[Array, " harmonics"]
+    ring_points: int = eqx.field(static=True)
+    points: int = eqx.field(static=True)
+
+    @property
+    def indices(self) -> np.ndarray:
+        return np.arange(len(self.cosine_scales))
+
+    def __call__(self, first: Array, second: Array) -> Float[Array, "trials points"]:
+        spectrum = jax.lax.complex(self.cosine_scales * first, -self.sine_scales * second)
+        return jnp.fft.irfft(spectrum, n=self.ring_points)[:, : self.points]
+
+
+GridNoise = WhiteNoise | SummedNoise | SpectralNoise
+
+
+def grid_noise(model: Model, layer: int, form: NoiseForm, dt: Array) -> GridNoise:
+    """The map from deviates to one step's noise on the grid."""
+    domain, noise = model.domain, model.noises[layer]
+    assert noise is not None
+    correlation: Function | None = noise.correlation
+    if correlation is None:
+        return WhiteNoise(noise_scale(model, layer, form, dt) / jnp.sqrt(domain.dx), domain.points)
+    if form.kind == "factor":
+        pairs = -(-form.rank // 2)
+        factor = line_factor(correlation, domain, 2 * pairs) * noise_scale(model, layer, form, dt)
+        return SummedNoise(jnp.concatenate([factor[0::2], factor[1::2]]), tuple(range(pairs)))
+    ring, scales = host_ring(domain), harmonic_scales(model, layer, form, dt)
+    if len(form.harmonics) <= MAX_SUMMED_HARMONICS:
+        present = scales[np.array(form.harmonics), None]
+        profiles = jnp.concatenate([present * wave for wave in waves(ring, form.harmonics)])
+        return SummedNoise(profiles[:, : domain.points], form.harmonics)
+    harmonics = np.arange(form.harmonics[-1] + 1)
+    paired = (harmonics > 0) & (2 * harmonics < ring.points)
+    # The sign moves the origin from the first grid point to x = 0.
+    scales = scales[harmonics] * (-1.0) ** harmonics * ring.points / np.where(paired, 2, 1)
+    return SpectralNoise(scales, scales * paired, ring.points, domain.points)

@@ -1,0 +1,106 @@
+"""Chooses, from a model's spectra and structure, the cheapest path that solves its equation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nfjax.engine.history import input_history
+from nfjax.engine.modal import spanned_harmonics, targets_of
+from nfjax.engine.settings import Run
+from nfjax.errors import InputError
+from nfjax.model.domains import Ring
+from nfjax.model.network import Model
+from nfjax.model.rates import uses_active_fraction
+from nfjax.model.structure import Structure, Survey, find_structure, harmonics_in
+from nfjax.observe.trackers import Bump, Tracker
+
+# The edges path writes out a term for each harmonic of a gain, by repeated multiplication.
+MAX_GAIN_HARMONICS = 12
+MAX_GAIN_ORDER = 128
+# An FFT costs about as much, per point and per halving, as this many rows of a matrix product.
+ROWS_PER_FFT_STAGE = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The `path` that a simulation takes, and the `reason` for it."""
+
+    path: str
+    reason: str
+    structure: Structure = field(repr=False)
+
+
+def make_plan(surveys: Sequence[Survey], tracker: Tracker, runs: Sequence[Run]) -> Plan:
+    """One plan for models that differ only in their numbers, each with its run."""
+    model, structure, asked = surveys[0].model, find_structure(surveys), runs[0].path
+    if asked == "grid":
+        return Plan("grid", "run.path asks for it", structure)
+    not_modal = _against_modal(model, structure)
+    not_edges = not_modal or _against_edges(surveys, structure, tracker, runs)
+    if asked != "auto":
+        if obstacle := not_modal if asked == "modal" else not_edges:
+            raise InputError(
+                "run.path",
+                f"the {asked} path cannot solve this model, because {obstacle}",
+                'Use "auto" or "grid"',
+            )
+        return Plan(asked, "run.path asks for it", structure)
+    if not_modal:
+        return Plan("grid", not_modal, structure)
+    if not not_edges:
+        reason = "the rates are Heaviside, and each field stays within harmonics 0 and 1"
+        return Plan("edges", reason, structure)
+    count = len(spanned_harmonics(structure))
+    span = f"the kernels and the noise span {count} Fourier harmonic{'s' * (count > 1)}"
+    if not _modal_is_cheaper(model, structure):
+        return Plan("grid", f"{span}, too many for the modal path to gain", structure)
+    return Plan("modal", f"{span}; not edges, because {not_edges}", structure)
+
+
+def _against_modal(model: Model, structure: Structure) -> str | None:
+    if not isinstance(model.domain, Ring):
+        return "the domain is a line"
+    for name, form in zip(model.names, structure.noises, strict=True):
+        if form and form.multiplicative:
+            return f"the noise of layer '{name}' is multiplicative"
+        if form and form.kind == "white":
+            return f"the noise of layer '{name}' is white"
+    return None
+
+
+def _against_edges(
+    surveys: Sequence[Survey], structure: Structure, tracker: Tracker, runs: Sequence[Run]
+) -> str | None:
+    model = surveys[0].model
+    for layer in model.layers:
+        if not uses_active_fraction(layer.rate):
+            return f"the rate of layer '{layer.name}' is not an active-fraction Heaviside"
+    if (highest := spanned_harmonics(structure)[-1]) > 1:
+        return f"a kernel or the noise has harmonic {highest}"
+    if not isinstance(tracker, Bump) or tracker.bumps != 1:
+        return "the tracker does not follow a single bump"
+    resolved = min(MAX_GAIN_ORDER, model.domain.points // 2 - 2)
+    for number, harmonics in enumerate(structure.gain_harmonics, start=1):
+        if len(harmonics) > MAX_GAIN_HARMONICS or max(harmonics, default=0) > resolved:
+            return f"the gain of connection {number} has too many harmonics, or too high a one"
+    for index, name in enumerate(model.names):
+        for what in ("initial", "input"):
+            fields = (getattr(one.samples, f"{what}s")[index] for one in surveys)
+            if max(harmonics_in(map(np.fft.rfft, fields)), default=0) > 1:
+                return f"'{what}' of layer '{name}' has harmonics above the first"
+        if structure.timed_inputs[index] and not all(
+            input_history(one.model, index, run).within_first_harmonic
+            for one, run in zip(surveys, runs, strict=True)
+        ):
+            return f"'input' of layer '{name}' has harmonics above the first at some time"
+    return None
+
+
+def _modal_is_cheaper(model: Model, structure: Structure) -> bool:
+    basis, points = 2 * len(spanned_harmonics(structure)), model.domain.points
+    rows = basis * sum(1 + len(targets) for targets in targets_of(model))
+    sources = {(source, structure.gain_of[index]) for index, source, _ in model.links}
+    transforms = len(sources) + len(structure.groups)
+    return basis < points and rows <= transforms * ROWS_PER_FFT_STAGE * math.log2(points)

@@ -1,0 +1,34 @@
+"""The protocol that the ensemble loop runs. Fields and reduced equations both meet it."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Int8
+
+from nfjax.engine.streams import Stream
+
+ALIVE, DEAD, DIVERGED = 0, 1, 2
+
+
+class Observation(NamedTuple):
+    position: Float[Array, "tracks trials"]
+    status: Int8[Array, "tracks trials"]
+    # Anything else worth keeping for a few trials, each array with trials on its first axis.
+    snapshot: dict[str, Array]
+
+
+class Process(eqx.Module):
+    """A stochastic system, stepped for a whole block of trials at once."""
+
+    @abc.abstractmethod
+    def start(self, trials: int) -> Any:
+        """The state of that many trials at t = 0."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, stream: Stream) -> Any:
+        """The state one step on from step `stream.step`."""
+
+    @abc.abstractmethod
+    def observe(self, state: Any, snapshots: int) -> Observation:
+        """Unwrapped positions, and snapshots of the first `snapshots` trials."""

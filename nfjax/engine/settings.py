@@ -1,0 +1,115 @@
+"""The settings of a run, with time counted in whole steps."""
+
+import math
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+
+from nfjax.errors import InputError, suggest
+from nfjax.model.functions import as_count
+
+MAX_STEPS = 2**31 - 1
+MAX_RECORDS = 10**7
+CHOICES = {
+    "path": ("auto", "grid", "modal", "edges"),
+    "precision": ("float32", "float64"),
+    "device": ("auto", "cpu", "gpu"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """How to simulate an ensemble. The fields are those of a config's [run] table.
+
+    Time runs without noise from -`settle` to 0, and with noise from 0 to `duration`. The first
+    `keep_paths` trials' displacements and the first `keep_fields` trials' fields are kept.
+    `block` (trials stepped together) and `workers` (threads) change speed, never a trial.
+    """
+
+    dt: float
+    duration: float
+    record_every: float
+    trials: int
+    seed: int = 0
+    settle: float = 0.0
+    path: str = "auto"
+    precision: str = "float32"
+    keep_paths: int = 0
+    keep_fields: int = 0
+    block: int | None = None
+    workers: int | None = None
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        for name in ("dt", "duration", "record_every", "settle"):
+            value = getattr(self, name)
+            finite = isinstance(value, numbers.Real) and math.isfinite(value)
+            if not (finite and (value > 0 or (name == "settle" and value == 0))):
+                least = "of at least 0" if name == "settle" else "above 0"
+                raise InputError(f"run.{name}", f"it is {value!r}", f"Give a number {least}")
+            object.__setattr__(self, name, float(value))
+        self._count("trials", 1, 2**32 - 1)
+        self._count("seed", 0, 2**63 - 1)
+        for name in ("keep_paths", "keep_fields"):
+            self._count(name, 0, 2**32 - 1)
+            object.__setattr__(self, name, min(getattr(self, name), self.trials))
+        for name, most in (("block", 2**24), ("workers", 4096)):
+            if getattr(self, name) is not None:
+                self._count(name, 1, most)
+        for name, choices in CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(
+                    f"run.{name}", f"'{value}' is unknown", suggest(str(value), choices)
+                )
+        self._in_steps("settle")
+        if (records := self.steps // self.stride) > MAX_RECORDS:
+            raise InputError(
+                "run.record_every",
+                f"it asks for {records:,} records, and the limit is {MAX_RECORDS:,}",
+                "Record less often: displacement is unwrapped at every step regardless",
+            )
+
+    def _count(self, name: str, least: int, most: int) -> None:
+        object.__setattr__(self, name, as_count(getattr(self, name), f"run.{name}", least, most))
+
+    def _in_steps(self, name: str) -> int:
+        span = getattr(self, name)
+        ratio = span / self.dt
+        if ratio > MAX_STEPS:
+            raise InputError(
+                f"run.{name}",
+                f"it takes {ratio:.3g} steps, and the limit is {MAX_STEPS:,}",
+                "Shorten it, or raise run.dt",
+            )
+        if abs(ratio - round(ratio)) > 1e-12 * ratio + 1e-9 or 0 < ratio < 0.5:
+            nearest = max(round(ratio), 1) * self.dt
+            raise InputError(
+                f"run.{name}",
+                f"{span:.12g} is not a multiple of the step run.dt = {self.dt:.12g}",
+                f"Use a multiple, such as {nearest:.12g}, or a dt that divides it",
+            )
+        return round(ratio)
+
+    @property
+    def steps(self) -> int:
+        return self._in_steps("duration")
+
+    @property
+    def stride(self) -> int:
+        return min(self._in_steps("record_every"), self.steps)
+
+    @property
+    def settle_steps(self) -> int:
+        return self._in_steps("settle")
+
+    @property
+    def record_steps(self) -> np.ndarray:
+        """The last interval is shorter if `record_every` does not divide `duration`."""
+        return np.append(np.arange(0, self.steps, self.stride), self.steps)
+
+    @property
+    def times(self) -> np.ndarray:
+        """Rounded, so that 3 steps of 0.1 are found under the label 0.3."""
+        times = np.round(self.record_steps * self.dt, 12 - math.ceil(math.log10(self.duration)))
+        return np.append(times[:-1], self.duration)

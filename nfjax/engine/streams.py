@@ -1,0 +1,54 @@
+"""Normal deviates as a pure function of (seed, trial, step, source, index).
+
+Each pair of deviates is one Threefry-2x32 block (Salmon et al. 2011), with the seed and step in
+the key and the rest in the counter, passed through the Box-Muller transform. The cipher is
+written out because JAX's CPU version is a loop that XLA neither fuses nor vectorises well.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from nfjax.engine.fastmath import cos_sin_pi
+
+INDEX_BITS = 22
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+def seed_key(seed: int) -> UInt32[np.ndarray, " 2"]:
+    """Scramble the seed, so that neighbouring seeds do not reuse each other's steps."""
+    return np.random.SeedSequence(seed).generate_state(2, np.uint32)
+
+
+def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
+    left, right = counter[0] + schedule[0], counter[1] + schedule[1]
+    for injection in range(1, 6):
+        for bits in _ROTATIONS[(injection - 1) % 2]:
+            left = left + right
+            right = ((right << bits) | (right >> (32 - bits))) ^ left
+        left = left + schedule[injection % 3]
+        right = right + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return left, right
+
+
+class Stream(NamedTuple):
+    """The random numbers of a block of trials at one step."""
+
+    key: UInt32[Array, " 2"]
+    trials: UInt32[Array, " trials"]
+    step: Int[Array, ""]
+
+    def pair(self, source: int, index: Any) -> tuple[Float[Array, "trials ..."], ...]:
+        """Two independent standard normals for each trial, and each `index` if it is a vector."""
+        channel = jnp.asarray(index, jnp.uint32) | np.uint32(source << INDEX_BITS)
+        trials = self.trials[:, None] if channel.ndim else self.trials
+        key = self.key[0], self.key[1] + self.step.astype(jnp.uint32)
+        first, second = threefry(key, (trials, channel))
+        radius = jnp.sqrt(-2 * jnp.log((first.astype(float) + 0.5) * 2.0**-32))
+        cos, sin = cos_sin_pi(jax.lax.bitcast_convert_type(second, jnp.int32) * 2.0**-31)
+        return radius * cos, radius * sin

@@ -1,0 +1,3 @@
+"""The stochastic neural field, and its right-hand side on a grid."""
+
+__all__: list[str] = []

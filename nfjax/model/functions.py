@@ -1,0 +1,95 @@
+"""Users' functions: numbers, JAX callables or Equinox modules, written for scalar arguments."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+from jaxtyping import Array, ArrayLike, Float
+
+from nfjax.errors import InputError
+
+Scalar = float | Float[ArrayLike, ""]
+Function = Callable[..., Any] | Scalar
+
+
+def as_number(value: Any, key: str) -> Any:
+    """Integers become floats, which are traced and differentiated; scalar arrays pass."""
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if getattr(value, "shape", None) == ():
+        return value
+    raise InputError(key, f"expected a number, found {_describe(value)}", "Give a single number")
+
+
+def as_function(value: Any, key: str) -> Any:
+    if callable(value):
+        return value
+    if isinstance(value, numbers.Real) or getattr(value, "shape", None) == ():
+        return as_number(value, key)
+    raise InputError(
+        key,
+        f"expected a number or a function, found {_describe(value)}",
+        "Give a number, or a function written with jax.numpy (jnp.interp wraps sampled data)",
+    )
+
+
+def as_count(value: Any, key: str, least: int, most: int = 2**31 - 1) -> int:
+    """A whole number, which may be written as a float such as 1e6."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number: Any = value
+        if least <= number <= most and abs(number - round(number)) < 1e-6:
+            return round(number)
+    raise InputError(key, f"{value!r} is not allowed", f"Give a whole number, {least} to {most}")
+
+
+def _describe(value: Any) -> str:
+    return f"an array of shape {value.shape}" if hasattr(value, "shape") else repr(value)
+
+
+def evaluate(function: Function, *arguments: Any) -> Float[Array, "*shape"]:
+    """The function's value at each element of the broadcast arguments."""
+    dtype = jnp.result_type(*arguments)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, arguments))
+    if callable(function):
+        # The lambda hides a module's fields from jnp.vectorize, which would hash them.
+        function = jnp.vectorize(lambda *point, call=function: call(*point))(*arguments)
+    return jnp.broadcast_to(jnp.asarray(function).astype(dtype), shape)
+
+
+def depends_on(function: Function, argument: int = 0, *, of: int = 1) -> bool:
+    """Whether argument number `argument` (out of `of`) reaches the function's result."""
+    if not callable(function):
+        return False
+    program = jax.make_jaxpr(lambda *point: function(*point))(*[0.5] * of).jaxpr
+    reached = {program.invars[argument]}
+
+    def any_reached(variables: Any) -> bool:
+        return any(not isinstance(one, Literal) and one in reached for one in variables)
+
+    for equation in program.eqns:
+        if any_reached(equation.invars):
+            reached.update(equation.outvars)
+    return any_reached(program.outvars)
+
+
+def check_traceable(function: Function, key: str, *variables: str) -> None:
+    """Refuse a callable that JAX cannot trace from scalars to a scalar."""
+    if not callable(function):
+        return
+    signature = ", ".join(variables)
+    cure = (
+        f"Write it as a function of the scalars ({signature}) that returns one real number, "
+        "with jax.numpy instead of numpy or math, and jnp.where instead of if"
+    )
+    try:
+        result = jax.eval_shape(
+            lambda *point: jnp.asarray(function(*point)), *[0.5] * len(variables)
+        )
+    except (TypeError, ValueError, IndexError) as error:
+        reason = str(error).splitlines()[0].rstrip(".")
+        raise InputError(key, f"JAX cannot trace this function ({reason})", cure) from error
+    if result.shape != () or result.dtype.kind == "c":
+        raise InputError(key, f"it returns {result.dtype} of shape {result.shape}", cure)

@@ -1,0 +1,73 @@
+"""Firing rates. Any function of u serves as one; these three have a config spelling."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nfjax.model.domains import Domain
+from nfjax.model.functions import Scalar, as_number, evaluate
+
+Rate = Callable[[Any], Any]
+
+
+class Heaviside(eqx.Module):
+    """A step at `threshold`.
+
+    On a grid, the rate is the fraction of each cell in which the linear interpolant of u is above
+    threshold. `pointwise=True` samples the step instead, which pins patterns to the grid.
+    """
+
+    threshold: Any
+    pointwise: bool = eqx.field(static=True)
+
+    def __init__(self, threshold: Scalar, pointwise: bool = False) -> None:
+        self.threshold = as_number(threshold, "rate.threshold")
+        self.pointwise = bool(pointwise)
+
+    def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.where(u > self.threshold, jnp.ones_like(u), jnp.zeros_like(u))
+
+
+class Sigmoid(eqx.Module):
+    """1 / (1 + exp(-gain (u - threshold)))."""
+
+    threshold: Any
+    gain: Any
+
+    def __init__(self, threshold: Scalar, gain: Scalar) -> None:
+        self.threshold = as_number(threshold, "rate.threshold")
+        self.gain = as_number(gain, "rate.gain")
+
+    def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jax.nn.sigmoid(self.gain * (u - self.threshold))
+
+
+class ReLU(eqx.Module):
+    """max(u, 0)."""
+
+    def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jax.nn.relu(u)
+
+
+def uses_active_fraction(rate: Rate) -> bool:
+    return isinstance(rate, Heaviside) and not rate.pointwise
+
+
+def rate_on_grid(
+    rate: Rate, field: Float[Array, "... points"], domain: Domain
+) -> Float[Array, "... points"]:
+    if not isinstance(rate, Heaviside) or rate.pointwise:
+        return evaluate(rate, field)
+    excess = field - rate.threshold
+    left, right = domain.neighbours(excess)
+    return (_fraction(excess, (excess + left) / 2) + _fraction(excess, (excess + right) / 2)) / 2
+
+
+def _fraction(start: Array, end: Array) -> Array:
+    """The share of a straight segment from `start` to `end` that is positive."""
+    span = jnp.abs(start) + jnp.abs(end)
+    return (jnp.maximum(start, 0) + jnp.maximum(end, 0)) / jnp.where(span == 0, 1, span)

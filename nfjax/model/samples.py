@@ -1,0 +1,118 @@
+"""A model's functions sampled in float64 and checked, so that its structure can be read off."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nfjax.errors import InputError
+from nfjax.model.covariance import check_sharing, host_ring
+from nfjax.model.functions import check_traceable, evaluate
+from nfjax.model.network import Model
+from nfjax.model.rates import rate_on_grid
+from nfjax.numerics import to_host, with_array_leaves
+
+
+class Samples(NamedTuple):
+    """Lists run over connections or layers. Anything that varies in time is taken at t = 0."""
+
+    filters: list[tuple[Any, ...]]
+    gains: list[Any]
+    initials: list[Any]
+    rates: list[Any]
+    inputs: list[Any]
+    amplitudes: list[Any]
+    correlations: list[Any]
+    sharing: Any
+    velocity: Any
+
+
+def sample(model: Model) -> Samples:
+    """Sample the model, refusing functions that cannot be traced or are not finite."""
+    with jax.enable_x64(True):
+        model = with_array_leaves(model)
+        _check_numbers(model)
+        for key, function, variables in _functions(model):
+            check_traceable(function, key, *variables)
+        samples = to_host(_sample(model))
+    _check_finite(model, samples)
+    check_sharing(samples.sharing)
+    return samples
+
+
+@eqx.filter_jit
+def _sample(model: Model) -> Samples:
+    domain, x, now = model.domain, model.domain.x, jnp.zeros(())
+    initials = [evaluate(layer.initial, x) for layer in model.layers]
+    return Samples(
+        filters=[domain.filter(one.kernel, one.images) for one in model.connections],
+        gains=[evaluate(one.gain, x) for one in model.connections],
+        initials=initials,
+        rates=[
+            rate_on_grid(layer.rate, u, domain)
+            for layer, u in zip(model.layers, initials, strict=True)
+        ],
+        inputs=[evaluate(layer.input, x, now) for layer in model.layers],
+        amplitudes=[
+            None if noise is None else evaluate(noise.amplitude, u)
+            for noise, u in zip(model.noises, initials, strict=True)
+        ],
+        correlations=[
+            None
+            if noise is None or noise.correlation is None
+            else evaluate(noise.correlation, host_ring(domain).lags)
+            for noise in model.noises
+        ],
+        sharing=model.sharing(),
+        velocity=evaluate(model.velocity, now),
+    )
+
+
+def _functions(model: Model) -> list[tuple[str, Any, str]]:
+    """Every function of the model, with its key and the letters of its variables."""
+    found = [("drive.velocity", model.velocity, "t")]
+    for index, (layer, noise) in enumerate(zip(model.layers, model.noises, strict=True)):
+        for field, variables in (("rate", "u"), ("initial", "x"), ("input", "xt")):
+            found.append((f"layer.{layer.name}.{field}", getattr(layer, field), variables))
+        if noise:
+            found.append((f"{model.noise_key(index)}.amplitude", noise.amplitude, "u"))
+            if noise.correlation is not None:
+                found.append((f"{model.noise_key(index)}.correlation", noise.correlation, "x"))
+    for number, connection in enumerate(model.connections, start=1):
+        found.append((f"connection.{number}.kernel", connection.kernel, "x"))
+        found.append((f"connection.{number}.gain", connection.gain, "x"))
+    return found
+
+
+def _check_numbers(model: Model) -> None:
+    positive = {f"layer.{layer.name}.tau": layer.tau for layer in model.layers}
+    for key, value in {"domain.length": model.domain.length, **positive}.items():
+        if not 0 < value < np.inf:
+            raise InputError(key, f"it is {float(value):g}", "Give a finite number above 0")
+
+
+def _check_finite(model: Model, samples: Samples) -> None:
+    found: list[tuple[str, Any, str]] = [("drive.velocity", samples.velocity, "at t = 0")]
+    for index in range(len(model.connections)):
+        key = f"connection.{index + 1}"
+        found.append((f"{key}.kernel", samples.filters[index], "at every lag, including 0"))
+        found.append((f"{key}.gain", samples.gains[index], "at every grid point"))
+    for index, name in enumerate(model.names):
+        noise = model.noise_key(index)
+        found += [
+            (f"layer.{name}.initial", samples.initials[index], "at every grid point"),
+            (f"layer.{name}.rate", samples.rates[index], "on the initial state"),
+            (f"layer.{name}.input", samples.inputs[index], "at every grid point"),
+            (f"{noise}.amplitude", samples.amplitudes[index], "on the initial state"),
+            (f"{noise}.correlation", samples.correlations[index], "at every lag, including 0"),
+        ]
+    for key, values, where in found:
+        if not all(np.isfinite(part).all() for part in jax.tree.leaves(values)):
+            raise InputError(
+                key,
+                f"it is not finite {where}",
+                "Look for a division by zero, an overflow, or a root or logarithm of a "
+                "negative number",
+            )

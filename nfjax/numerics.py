@@ -1,0 +1,55 @@
+"""Small array helpers that every layer of the package uses."""
+
+from collections.abc import Iterable
+from functools import reduce
+from operator import add
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Tree = TypeVar("Tree")
+
+
+def contract(left: Float[Array, "... n"], right: Float[Array, "n m"]) -> Float[Array, "... m"]:
+    """A matrix product at full precision: recent GPUs default to TF32."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with slope 0 instead of infinity at 0."""
+    zero = value == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, value)))
+
+
+def wrap(value: Any, period: Any) -> Any:
+    """`value` moved by whole periods into [-period/2, period/2)."""
+    return (value + period / 2) % period - period / 2
+
+
+def tree_sum(trees: Iterable[Tree]) -> Tree:
+    return reduce(lambda left, right: jax.tree.map(add, left, right), trees)
+
+
+def with_array_leaves(tree: Tree) -> Tree:
+    """Turn floats into float64 arrays, so that jit traces them and does not compile for each."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, float) or eqx.is_inexact_array(leaf):
+            return np.asarray(leaf, np.result_type(np.asarray(leaf), np.float64))
+        return leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def to_host(tree: Tree, precision: str = "float64") -> Tree:
+    """Copy every array to NumPy, narrowing to 32 bits if `precision` is "float32"."""
+    narrow = {"f": np.float32, "c": np.complex64, "i": np.int32} if precision == "float32" else {}
+
+    def convert(leaf: Any) -> Any:
+        return np.asarray(leaf, narrow.get(leaf.dtype.kind)) if eqx.is_array(leaf) else leaf
+
+    return jax.tree.map(convert, tree)

@@ -1,0 +1,136 @@
+"""The figures of a run: one trial in space and time, and the ensemble's statistics."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nfjax.numerics import wrap
+from nfjax.report.style import COLOURS, literal, panels, write
+from nfjax.studies.results import each_point, swept_names
+
+MAX_PICTURED_TRACKS = 9
+MAX_LEGEND_ENTRIES = 12
+QUANTITIES = {"displacement_mean": "mean displacement", "displacement_variance": "variance"}
+
+
+def draw_run(data: xr.Dataset, folder: Path) -> list[Path]:
+    written = [
+        write(trial_figure(data), folder / "trial.png"),
+        write(statistics_figure(data), folder / "statistics.png"),
+    ]
+    if swept_names(data):
+        written.append(write(sweep_figure(data), folder / "sweep.png"))
+    return written
+
+
+def trial_figure(data: xr.Dataset) -> Figure:
+    tracks = data["track"].values[:MAX_PICTURED_TRACKS]
+    columns = min(len(tracks), 3)
+    where = each_point(data)[0][0]
+    figure, grid = panels(-(-len(tracks) // columns), columns, data.attrs.get("title", ""))
+    flat = [axes for row in grid for axes in row]
+    for axes, track in zip(flat, tracks, strict=False):
+        draw_space_time(axes, data.sel(track=track))
+        axes.set_title(literal(f"layer {track}, trial 0" + (where and f", {where}")), fontsize=10)
+    for axes in flat[len(tracks) :]:
+        axes.set_visible(False)
+    return figure
+
+
+def draw_space_time(axes: Axes, layer: xr.Dataset) -> None:
+    time, x = layer["example_time"].values, layer["example_x"].values
+    window, position = layer["example_window"].values, layer["example_position"].values
+    field = np.ma.masked_invalid(layer["example_field"].values)
+    dx = x[1] - x[0]
+    frame_edges = np.concatenate([time[:1], (time[1:] + time[:-1]) / 2, time[-1:]])
+    # Each frame has its own cell edges, since a window may jump between frames.
+    cell_edges = np.append(x, x[-1] + dx) - dx / 2 + np.repeat(window, 2)[:, None]
+    mesh = axes.pcolormesh(
+        np.broadcast_to(np.repeat(frame_edges, 2)[1:-1, None], cell_edges.shape),
+        cell_edges,
+        np.ma.repeat(field, 2, axis=0)[:-1],
+        cmap="viridis",
+        rasterized=True,
+    )
+    shown = window + wrap(position - window, dx * len(x))
+    # A gap where the track crosses a ring's seam.
+    seams = np.flatnonzero(np.abs(np.diff(shown - position)) > dx) + 1
+    axes.plot(np.insert(time, seams, np.nan), np.insert(shown, seams, np.nan), color="#D55E00")
+    axes.set(xlabel="time", ylabel="position")
+    axes.figure.colorbar(mesh, ax=axes, label="u")
+    _zoom_to_pattern(axes, field, x)
+
+
+def _zoom_to_pattern(axes: Axes, field: np.ma.MaskedArray, x: np.ndarray) -> None:
+    """A bump on a long ring would otherwise be a hairline."""
+    contrast = np.abs(field - np.ma.median(field)).max(axis=0).filled(0)
+    busy = x[contrast > 0.05 * contrast.max()]
+    if busy.size > 1 and (span := busy[-1] - busy[0]) < (x[-1] - x[0]) / 6:
+        axes.set_ylim(max(busy[0] - span / 4, x[0]), min(busy[-1] + span / 4, x[-1]))
+
+
+def statistics_figure(data: xr.Dataset) -> Figure:
+    """Alone, tracks share a panel. In a sweep each track has a row, and each point a curve."""
+    points, tracks = each_point(data), data["track"].values
+    if len(points) == 1:
+        rows = {"": [(f"layer {track}", points[0][1].sel(track=track)) for track in tracks]}
+    else:
+        rows = {
+            f"layer {track}": [(label, point.sel(track=track)) for label, point in points]
+            for track in tracks[:MAX_PICTURED_TRACKS]
+        }
+    figure, grid = panels(len(rows), 2, data.attrs.get("title", ""))
+    for row, (heading, curves) in zip(grid, rows.items(), strict=True):
+        for axes, (name, label) in zip(row, QUANTITIES.items(), strict=True):
+            _draw_curves(axes, curves, name, "time")
+            axes.set(xlabel="time", ylabel=label)
+            axes.set_title(literal(heading), fontsize=10)
+    _legend(grid[0][1])
+    return figure
+
+
+def sweep_figure(data: xr.Dataset) -> Figure:
+    """Final values against the first swept parameter."""
+    first, *others = swept_names(data)
+    last_record = data["time"].where(data["trials_alive"].notnull().any("track")).idxmax("time")
+    series = [name for name in data.data_vars if "displacement_" in str(name)]
+    final = data[series].sel(time=last_record).sortby(first)
+    curves = []
+    for index in np.ndindex(*(final.sizes[name] for name in (*others, "track"))):
+        curve = final.isel(dict(zip((*others, "track"), index, strict=True)))
+        labels = [f"{name} = {float(curve[name]):g}" for name in others]
+        curves.append((", ".join([f"layer {curve['track'].item()}", *labels]), curve))
+    figure, (row,) = panels(1, 2, data.attrs.get("title", ""))
+    for axes, (name, label) in zip(row, QUANTITIES.items(), strict=True):
+        _draw_curves(axes, curves, name, first, marker="o")
+        axes.set(xlabel=literal(first), ylabel=f"final {label}")
+    _legend(row[1])
+    return figure
+
+
+def _draw_curves(
+    axes: Axes, curves: list[tuple[str, xr.Dataset]], name: str, along: str, marker: str = ""
+) -> None:
+    many = len(curves) > len(COLOURS)
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(curves))) if many else COLOURS
+    for (label, curve), colour in zip(curves, colours, strict=False):
+        value, error = curve[name].values, 2 * curve[f"{name}_se"].values
+        axes.plot(curve[along], value, color=colour, marker=marker, label=literal(label))
+        axes.fill_between(curve[along], value - error, value + error, color=colour, alpha=0.2, lw=0)
+
+
+def _legend(axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    shown = np.unique(np.linspace(0, len(handles) - 1, MAX_LEGEND_ENTRIES).round().astype(int))
+    axes.legend(
+        [handles[index] for index in shown],
+        [labels[index] for index in shown],
+        title="bands: ±2 standard errors",
+        frameon=False,
+        fontsize=8,
+        title_fontsize=8,
+    )

@@ -1,0 +1,3 @@
+"""Running a config, and storing its results."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Questions asked of a model."""
+
+__all__: list[str] = []

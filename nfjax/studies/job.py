@@ -1,0 +1,101 @@
+"""A job: experiments on a grid of parameter values, all checked and planned before any runs."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import jax
+import numpy as np
+
+from nfjax.engine.blocks import find_device
+from nfjax.engine.checks import check_run
+from nfjax.engine.planner import Plan, make_plan
+from nfjax.engine.settings import Run
+from nfjax.errors import InputError, located
+from nfjax.model.network import Model
+from nfjax.model.structure import Survey, survey
+from nfjax.observe.trackers import Tracker
+
+MAX_SWEEP_POINTS = 10_000
+RESERVED_AXES = ("time", "track", "trial", "field_trial", "example_time", "x", "wrt")
+
+Axes = Mapping[str, Sequence[float]]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    model: Model
+    run: Run
+    track: Tracker
+
+
+@dataclass(frozen=True)
+class Point:
+    """One checked and planned experiment, and where it lies in the sweep."""
+
+    values: Mapping[str, float]
+    experiment: Experiment
+    survey: Survey
+    plan: Plan
+
+
+@dataclass(frozen=True)
+class Job:
+    axes: Axes
+    points: tuple[Point, ...]  # the last axis varies fastest
+
+    @property
+    def trial_steps(self) -> int:
+        return sum(one.experiment.run.trials * one.experiment.run.steps for one in self.points)
+
+
+def describe(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in values.items())
+
+
+def sweep_points(axes: Axes) -> list[dict[str, float]]:
+    for name, values in axes.items():
+        if name in RESERVED_AXES:
+            raise InputError(
+                f"sweep.{name}", "results use this name for a dimension", "Rename the parameter"
+            )
+        if not len(values) or len(set(values)) < len(values):
+            raise InputError(
+                f"sweep.{name}", "it is empty or repeats a value", "List each value once"
+            )
+    if (size := math.prod(map(len, axes.values()))) > MAX_SWEEP_POINTS:
+        raise InputError(
+            "sweep", f"it has {size:,} points", f"Use at most {MAX_SWEEP_POINTS:,} in one run"
+        )
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+
+def make_job(build: Callable[[Mapping[str, float]], Experiment], axes: Axes) -> Job:
+    """Experiments with the same array shapes share a plan, and so share compiled code."""
+    grid, experiments, surveys = sweep_points(axes), [], []
+    alike = defaultdict(list)
+    for index, values in enumerate(grid):
+        with located(when=describe(values)):
+            experiment = build(values)
+            find_device(experiment.run.device)
+            surveys.append(survey(experiment.model))
+            check_run(surveys[-1], experiment.track, experiment.run)
+        experiments.append(experiment)
+        alike[_shape(experiment, surveys[-1])].append(index)
+    plans = {}
+    for members in alike.values():
+        runs = [experiments[index].run for index in members]
+        plan = make_plan([surveys[index] for index in members], experiments[members[0]].track, runs)
+        plans.update(dict.fromkeys(members, plan))
+    points = (Point(grid[i], experiments[i], surveys[i], plans[i]) for i in range(len(grid)))
+    return Job(axes, tuple(points))
+
+
+def _shape(experiment: Experiment, checked: Survey) -> Hashable:
+    leaves, structure = jax.tree.flatten((experiment.model, experiment.track))
+    shapes: list[Any] = [np.shape(leaf) for leaf in leaves if not callable(leaf)]
+    kinds = tuple(form and form.kind for form in checked.noises)
+    return structure, tuple(shapes), kinds, experiment.run.path

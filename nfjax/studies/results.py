@@ -1,0 +1,122 @@
+"""Results as an xarray dataset: the layout of results.nc."""
+
+import platform
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from nfjax.engine.ensemble import Ensemble, example_records
+from nfjax.engine.settings import Run
+from nfjax.studies.job import Axes, Experiment, describe
+
+FORMAT_VERSION = 1
+SERIES = ("time", "track")
+_PER_POINT = ("engine_path", "engine_reason", "device", "precision")
+
+
+def statistics(ensemble: Ensemble, run: Run, tracks: Sequence[str]) -> xr.Dataset:
+    moments = ensemble.displacement
+    series = {
+        "displacement_mean": moments.mean,
+        "displacement_mean_se": moments.mean_se,
+        "displacement_variance": moments.variance,
+        "displacement_variance_se": moments.variance_se,
+        "trials_alive": moments.count,
+        "trials_dead": run.trials - moments.count - ensemble.diverged,
+        "trials_diverged": ensemble.diverged,
+    }
+    data = xr.Dataset(
+        {name: (SERIES, values) for name, values in series.items()},
+        {"time": run.times, "track": list(tracks)},
+    )
+    if run.keep_paths:
+        data["displacement"] = ("trial", *SERIES), ensemble.paths
+        data.coords["trial"] = np.arange(run.keep_paths)
+    return data
+
+
+def fields(ensemble: Ensemble, experiment: Experiment, *, with_example: bool) -> xr.Dataset:
+    """Whole fields. A point's position is `x` plus the window's offset, which is 0 on a ring."""
+    run, domain = experiment.run, experiment.model.domain
+    x = (np.arange(domain.points) - domain.points / 2) * (float(domain.length) / domain.points)
+    data = xr.Dataset()
+    if run.keep_fields:
+        data["field"] = ("field_trial", *SERIES, "x"), ensemble.snapshots["field"]
+        data["field_window"] = ("field_trial", "time"), ensemble.snapshots["window"]
+        data["field_position"] = ("field_trial", *SERIES), ensemble.snapshots["position"]
+        data.coords.update({"field_trial": np.arange(run.keep_fields), "x": x})
+    if with_example:
+        example = ensemble.example
+        data["example_field"] = ("example_time", "track", "example_x"), example["field"]
+        data["example_window"] = "example_time", example["window"]
+        data["example_position"] = ("example_time", "track"), example["position"]
+        data.coords.update({"example_time": run.times[example_records(run)], "example_x": x})
+    return data
+
+
+def assemble(parts: Sequence[xr.Dataset], axes: Axes) -> xr.Dataset:
+    """Stack one dataset a sweep point. Where points differ in their times, gaps hold NaN."""
+    pictured = [name for name in parts[0].variables if str(name).startswith("example_")]
+    stacked = [part.drop_vars(pictured, errors="ignore") for part in parts]
+    for name, values in reversed(list(axes.items())):
+        stacked = [
+            xr.concat(
+                stacked[start : start + len(values)],
+                xr.Variable(name, np.asarray(values)),
+                data_vars="all",
+                join="outer",
+            )
+            for start in range(0, len(stacked), len(values))
+        ]
+    data = stacked[0].merge(parts[0][pictured], join="exact", compat="override")
+    data.attrs = {"format_version": FORMAT_VERSION, "versions": _versions()}
+    for key in _PER_POINT:
+        data.attrs[key] = "; ".join(dict.fromkeys(part.attrs[key] for part in parts))
+    return data
+
+
+def _versions() -> str:
+    packages = ("nfjax", "jax", "jaxlib", "equinox", "numpy", "scipy")
+    listed = [f"{name} {version(name)}" for name in packages]
+    return ", ".join([*listed, f"python {platform.python_version()}"])
+
+
+def swept_names(data: xr.Dataset) -> list[str]:
+    return [str(name) for name in data["displacement_mean"].dims if name not in SERIES]
+
+
+def each_point(data: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
+    """Every sweep point's description, and its results at the times it recorded."""
+    names, found = swept_names(data), []
+    for index in np.ndindex(*(data.sizes[name] for name in names)):
+        point: Any = data.isel(dict(zip(names, index, strict=True)))
+        point = point.isel(time=point["trials_alive"].notnull().any("track").values)
+        found.append((describe({name: float(point[name]) for name in names}), point))
+    return found
+
+
+def losses(data: xr.Dataset) -> list[str]:
+    """A sentence for each track that lost trials."""
+    notes = []
+    for label, point in each_point(data):
+        for track in point["track"].values:
+            one = point.sel(track=track)
+            alive, dead, diverged = (
+                int(one[f"trials_{name}"][-1]) for name in ("alive", "dead", "diverged")
+            )
+            subject = f"Track '{track}'" + (f" at {label}" if label else "")
+            if one["trials_alive"][0] == 0:
+                notes.append(
+                    f"{subject} has no pattern to follow at t = 0, so it has no statistics. "
+                    "Check its initial state, run.settle, track.kind and track.bumps."
+                )
+            elif dead or diverged:
+                notes.append(
+                    f"{subject}: {dead:,} of {alive + dead + diverged:,} trials died and "
+                    f"{diverged:,} diverged. Each time's statistics cover only the trials still "
+                    "alive then."
+                )
+    return notes
