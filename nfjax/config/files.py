@@ -36,7 +36,8 @@ def read_velocity(path: Path) -> VelocityTrace:
     lines = read_text(path).split("\n")
     last = next((line for line in reversed(lines) if any(map(str.isdigit, line))), "")
     delimiter = next((one for one in ";\t" if one in last), ",")
-    columns, samples = (0, 1), []
+    columns = (0, 1)
+    samples: list[list[float | None]] = []
     try:
         rows = list(csv.reader(lines, delimiter=delimiter))
     except csv.Error as error:

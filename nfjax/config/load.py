@@ -127,7 +127,7 @@ def _document(table: ConfigTable) -> dict[str, Any]:
 
 def _flatten(table: Mapping[str, Any]) -> dict[str, Any]:
     """TOML reads `run.dt = [...]` as a table within a table."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict):
             flat |= {f"{key}.{inner}": one for inner, one in _flatten(value).items()}

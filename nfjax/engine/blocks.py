@@ -10,7 +10,7 @@ from nfjax.errors import InputError
 
 # State values per block. On a CPU a block should stay in one core's cache. On a GPU it should
 # fill the device, while staying far below 2^31, where an inverse FFT can lose its normalisation.
-CPU_BLOCK_VALUES = 2**16
+CPU_BLOCK_VALUES = 2**17
 GPU_BLOCK_VALUES = 2**24
 
 

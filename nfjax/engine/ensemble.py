@@ -109,9 +109,9 @@ class _BlockRunner:
                 raise InterruptedError
             with self._precision():
                 state, seen = self.advance(state, self.key, trials, np.array(segment[:3], np.int32))
-            position = np.asarray(seen.position)[: segment.count, :, :size].astype(np.float64)
+            position = np.asarray(seen.position)[: segment.intervals, :, :size].astype(np.float64)
             if segment.recorded:
-                status = np.asarray(seen.status)[: segment.count, :, :size]
+                status = np.asarray(seen.status)[: segment.intervals, :, :size]
                 status = np.maximum(np.maximum.accumulate(status), worst)
                 origin, worst = position[0] if record == 0 else origin, status[-1]
                 with np.errstate(invalid="ignore"):
@@ -119,9 +119,9 @@ class _BlockRunner:
                 moments.append(Moments.of(displacement, status == ALIVE))
                 diverged.append((status == DIVERGED).sum(axis=-1))
                 self._keep(first, record, displacement, seen.snapshot)
-                record += segment.count
+                record += segment.intervals
             if self.progress:
-                self.progress(size * segment.stride * segment.count)
+                self.progress(size * segment.stride * segment.intervals)
         return Moments.concatenate(moments), np.concatenate(diverged)
 
     def _keep(

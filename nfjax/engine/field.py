@@ -181,4 +181,4 @@ def _build(
 
 def values_per_trial(model: Model, plan: Plan) -> int:
     """Roughly how many numbers one step touches for one trial, which sets the block size."""
-    return len(model.layers) * (8 if plan.path == "edges" else model.domain.points)
+    return len(model.layers) * (16 if plan.path == "edges" else model.domain.points)

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nfjax.engine.noise import GridNoise, Mixer, grid_noise, waves
 from nfjax.engine.path import Path, Unknowns
 from nfjax.engine.streams import Stream
-from nfjax.model.equation import FieldEquation, Fields
+from nfjax.model.domains import Ring
+from nfjax.model.equation import NO_GAIN, FieldEquation, Fields
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.structure import Structure
@@ -22,9 +24,10 @@ class GridPath(Path):
     mixer: Mixer
     noises: tuple[GridNoise | None, ...]
     amplitudes: tuple[Function | None, ...]
+    harmonic: int = eqx.field(static=True)
 
     def __init__(self, model: Model, structure: Structure, harmonic: int, dt: Array) -> None:
-        self.equation = FieldEquation(model, structure)
+        self.equation, self.harmonic = FieldEquation(model, structure), harmonic
         self.probe = jnp.concatenate(waves(model.domain, [harmonic])).T * model.domain.dx
         self.mixer = Mixer(model, structure)
         self.noises = tuple(
@@ -43,12 +46,20 @@ class GridPath(Path):
         self, unknowns: Unknowns, t: Float[Array, ""], origin: Float[Array, " trials"] | None
     ) -> tuple[Unknowns, tuple[View, ...]]:
         firing = self.equation.firing(unknowns.own)
-        moments = [contract(rate, self.probe) for rate in firing]
         views = tuple(
-            View(moment[:, 0], moment[:, 1], field, origin)
-            for moment, field in zip(moments, unknowns.own, strict=True)
+            View(*self._tracked_harmonic(layer, firing[layer]), field, origin)
+            for layer, field in enumerate(unknowns.own)
         )
         return Unknowns(self.equation(unknowns.own, t, origin, firing)), views
+
+    def _tracked_harmonic(self, layer: int, rate: Array) -> tuple[Array, Array]:
+        domain = self.equation.domain
+        if isinstance(domain, Ring) and (layer, NO_GAIN) in self.equation.sources:
+            # The convolution takes this transform too, and XLA computes it once.
+            term = domain.transform(rate)[0][:, self.harmonic] * (-1) ** self.harmonic * domain.dx
+            return term.real, -term.imag
+        sums = contract(rate, self.probe)
+        return sums[:, 0], sums[:, 1]
 
     def increments(self, stream: Stream) -> Any:
         return tuple(

@@ -27,11 +27,11 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 class Segment(NamedTuple):
-    """`count` intervals of `stride` steps from step `first`, each followed by an observation."""
+    """`intervals` of `stride` steps from step `first`, each followed by an observation."""
 
     first: int
     stride: int
-    count: int
+    intervals: int
     recorded: bool = True
 
 

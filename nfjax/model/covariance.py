@@ -114,7 +114,7 @@ def correlation_form(
 def _toeplitz_rank(column: np.ndarray, key: str) -> int:
     rank = min(16, len(column))
     while True:
-        factor = np.asarray(eqx.filter_jit(toeplitz_factor)(column, rank))
+        factor = np.asarray(eqx.filter_jit(toeplitz_factor)(jnp.asarray(column), rank))
         if not factor[-1].any() or rank == len(column):
             break
         rank = min(4 * rank, len(column))

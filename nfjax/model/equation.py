@@ -61,6 +61,10 @@ class FieldEquation(eqx.Module):
             _drive_filters(model, group[0]) if structure.driven else {} for group in self.groups
         )
 
+    @property
+    def sources(self) -> set[Source]:
+        return {source for group in self.filters + self.drive_filters for source in group}
+
     def firing(self, fields: Fields) -> Fields:
         return tuple(
             rate_on_grid(rate, u, self.domain) for rate, u in zip(self.rates, fields, strict=True)
@@ -68,12 +72,11 @@ class FieldEquation(eqx.Module):
 
     def synaptic(self, firing: Fields, t: Float[Array, ""], x: Array) -> Fields:
         """Each layer's input from all connections, including the velocity term."""
-        needed = {source for group in self.filters + self.drive_filters for source in group}
         transforms = {
             (layer, gain): self.domain.transform(
                 firing[layer] * (1 if gain == NO_GAIN else evaluate(self.gains[gain], x))
             )
-            for layer, gain in sorted(needed)
+            for layer, gain in sorted(self.sources)
         }
         velocity = evaluate(self.velocity, t)
         totals = [jnp.zeros_like(one) for one in firing]
