@@ -46,7 +46,7 @@ def compare(name, seconds, rounds):
     def ours():
         return run.trials * run.steps / timed(lambda: nfjax.simulate(model, run, track))
 
-    run = replace(run, trials=max(run.trials // 8, 64))
+    run = replace(run, trials=max(run.trials // 8, 64), theory="off")
     for _ in range(2):  # size the ensemble to last `seconds`; each new size compiles once
         ours()
         run = replace(run, trials=max(int(ours() * seconds / run.steps), 64))

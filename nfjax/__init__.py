@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from nfjax.observe.trackers import Bump, Front
     from nfjax.runs.execute import run_config
     from nfjax.studies.simulate import plan, simulate, sweep
+    from nfjax.theory.continuation import continuation, steady_state
+    from nfjax.theory.prediction import predict
+    from nfjax.theory.steady import NoTheory
 
 __all__ = [
     "Bump",
@@ -29,16 +32,20 @@ __all__ = [
     "Layer",
     "Line",
     "Model",
+    "NoTheory",
     "Noise",
     "ReLU",
     "Ring",
     "Run",
     "Sigmoid",
     "VelocityTrace",
+    "continuation",
     "load_config",
     "plan",
+    "predict",
     "run_config",
     "simulate",
+    "steady_state",
     "sweep",
 ]
 __version__ = version("nfjax")
@@ -54,6 +61,9 @@ _HOMES = {
     "observe.trackers": ["Bump", "Front"],
     "runs.execute": ["run_config"],
     "studies.simulate": ["plan", "simulate", "sweep"],
+    "theory.continuation": ["continuation", "steady_state"],
+    "theory.prediction": ["predict"],
+    "theory.steady": ["NoTheory"],
 }
 
 

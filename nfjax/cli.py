@@ -82,12 +82,13 @@ def run(
     folder = out or store.default_folder(Path(source).stem, config)
     store.claim_folder(folder, config, overwrite)
     screen.print(config.title or source, style="bold")
-    for path, reason in dict.fromkeys((one.plan.path, one.plan.reason) for one in job.points):
+    planned = (one.plan for one in job.points if one.experiment.run.equation == "field")
+    for path, reason in dict.fromkeys((plan.path, plan.reason) for plan in planned):
         screen.print(f"Path: {path} ({reason})")
     with terminal.progress_bar(job.trial_steps) as progress:
         data = execute.execute(config, job, progress)
     store.save(data, folder / store.RESULTS)
-    screen.print("", terminal.summary(data), "")
+    screen.print("", terminal.summary(data), "", *terminal.comparison(data), sep="\n")
     for note in losses(data):
         terminal.console(stderr=True).print(f"Warning: {note}")
     names = ", ".join([store.RESULTS, *(path.name for path in figures.draw_run(data, folder))])
@@ -95,6 +96,32 @@ def run(
         f"{job.trial_steps:.3g} trial-steps on {data.attrs['device']}, "
         f"{time.monotonic() - started:.1f} s in all. Wrote {folder}: {names}"
     )
+
+
+@app.command()
+def theory(
+    source: Source,
+    assignments: Assignments = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw profile, adjoint, spectrum and potential."),
+    ] = None,
+    follow: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME=END", help="Follow the steady solution through folds as NAME goes to END."
+        ),
+    ] = None,
+) -> None:
+    """Print the steady pattern, its stability, its velocity and its variance rate."""
+    from nfjax.report.answers import show_branch, show_theory
+
+    config = _load(source, assignments)
+    if follow:
+        show_branch(config, *parse_assignment(follow, "--follow"), as_json=as_json, plot=plot)
+    else:
+        show_theory(config, as_json=as_json, plot=plot)
 
 
 @app.command("list")

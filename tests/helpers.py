@@ -28,7 +28,9 @@ def _cosine_correlation(x):
 
 
 def short_run(**changes):
-    return nf.Run(**{"dt": 0.02, "duration": 2, "record_every": 1, "trials": 8} | changes)
+    return nf.Run(
+        **{"dt": 0.02, "duration": 2, "record_every": 1, "trials": 8, "theory": "off"} | changes
+    )
 
 
 def final(data, name):

@@ -20,7 +20,9 @@ import nfjax as nf
 def test_plain_jax_gives_the_same_variance(name, smaller):
     trials, steps = 1500, 100
     dt = nf.load_config(name).run.dt
-    config = nf.load_config(name, smaller | {"run.trials": trials, "run.duration": steps * dt})
+    config = nf.load_config(
+        name, smaller | {"run.theory": "off", "run.trials": trials, "run.duration": steps * dt}
+    )
     simulate = plain_jax.build(config.model, dt, steps, config.track.bumps)
     variance = np.var(simulate(jax.random.split(jax.random.key(0), trials))[:, 0], ddof=1)
     assert_agrees(nf.run_config(config), "variance", variance, variance * np.sqrt(2 / trials))

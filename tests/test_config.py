@@ -101,7 +101,10 @@ def test_template_runs_with_its_optional_keys_switched_on(tmp_path):
 def with_trace(tmp_path, content):
     (tmp_path / "v.csv").write_text(content)
     (tmp_path / "driven.toml").write_text(CASE.replace('velocity = "v"', 'velocity = "v.csv"'))
-    return nf.load_config(tmp_path / "driven.toml", {"eps": 0, "run.trials": 1, "run.duration": 4})
+    return nf.load_config(
+        tmp_path / "driven.toml",
+        {"run.theory": "off", "eps": 0, "run.trials": 1, "run.duration": 4},
+    )
 
 
 @pytest.mark.parametrize(

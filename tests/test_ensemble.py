@@ -120,12 +120,12 @@ def test_a_layer_without_a_pattern_does_not_cost_the_others_their_statistics():
 
 
 def test_sweep_compiles_once_and_matches_single_runs(caplog):
-    small = {"run.trials": 19, "run.duration": 1, "domain.points": 70}
+    small = {"run.theory": "off", "run.trials": 19, "run.duration": 1, "domain.points": 70}
     swept = small | {"sigma": [0, 0.25, 1], "v": [0, 0.1]}
     with jax.log_compiles():
         data = nf.run_config(nf.load_config("coupled-bumps", swept))
     compiled = [one.getMessage() for one in caplog.records if "Compiling" in one.getMessage()]
-    assert sum("_run_segment" in one for one in compiled) == 1
+    assert sum("run_segment" in one for one in compiled) == 1
     assert sum("_build" in one for one in compiled) == 1
     assert data["displacement_mean"].dims == ("sigma", "v", "time", "track")
     for point in ({"sigma": 0, "v": 0}, {"sigma": 1, "v": 0.1}):

@@ -44,7 +44,7 @@ def one_step_of_noise(domain, noise, own=(None,), trials=20_000):
     """Increments over (trial, layer and point), scaled to have the correlation as covariance."""
     dt, tau = 0.25, 2.0
     layers = [nf.Layer(str(k), nf.Heaviside(9), 0, tau, noise=one) for k, one in enumerate(own)]
-    run = nf.Run(dt=dt, duration=dt, record_every=dt, trials=trials, keep_fields=trials)
+    run = short_run(dt=dt, duration=dt, record_every=dt, trials=trials, keep_fields=trials)
     with pytest.warns(RuntimeWarning, match="no pattern"):
         data = nf.simulate(nf.Model(domain, layers, noise=noise), run)
     return data["field"].values[:, 1].reshape(trials, -1).astype(float) * tau / np.sqrt(dt)

@@ -189,6 +189,8 @@ class Formula(eqx.Module):
 
 def compile_formula(source: float | str, parameters: Mapping[str, Any], variables: str = "") -> Any:
     """A Formula if the text uses any of `variables` (a letter each), and otherwise its value."""
+    if isinstance(source, jax.Array):
+        return source
     node = parse(source) if isinstance(source, str) else source
     names = _names(node)
     for name in sorted(names - {*parameters, *variables, *CONSTANTS}):

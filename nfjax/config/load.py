@@ -52,6 +52,15 @@ class Config:
     def parameters(self) -> dict[str, float]:
         return Builder(self._table).parameters
 
+    def model_at(self, **parameters: Any) -> Model:
+        """The model with these parameters changed. They may be traced values."""
+        with located(file=self._source):
+            for name in parameters.keys() - self._table.parameters.keys():
+                cure = suggest(name, self._table.parameters)
+                raise InputError(name, "there is no such parameter", cure)
+            changed = {"parameters": self._table.parameters | parameters}
+            return Builder(self._table.model_copy(update=changed)).model()
+
     def to_toml(self) -> str:
         """The resolved config: overrides applied and defaults written out."""
         return tomli_w.dumps(_document(self._table))

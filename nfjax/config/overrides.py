@@ -6,13 +6,11 @@ from typing import Any
 from nfjax.errors import InputError, suggest
 
 
-def parse_assignment(text: str) -> tuple[str, Any]:
+def parse_assignment(text: str, flag: str = "--set") -> tuple[str, Any]:
     """KEY=VALUE. A value that is not TOML is taken as text, so formulas need no quotes."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals and value):
-        raise InputError(
-            "--set", f"cannot read '{text}'", "Write KEY=VALUE, as in theta=0.4 or run.trials=1000"
-        )
+        raise InputError(flag, f"cannot read '{text}'", "Write KEY=VALUE, as in theta=0.4")
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
     except (tomllib.TOMLDecodeError, ValueError, RecursionError):

@@ -119,6 +119,8 @@ class RunTable(Table):
     settle: Number = 0
     path: str = "auto"
     precision: str = "float32"
+    equation: str = "field"
+    theory: str = "layers"
     keep_paths: Number = 0
     keep_fields: Number = 0
     block: Number = None

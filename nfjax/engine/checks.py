@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from nfjax.compiling import setup_jit
 from nfjax.engine.history import input_history, velocity_history
 from nfjax.engine.settings import Run
 from nfjax.errors import InputError
@@ -102,7 +102,7 @@ def _check_feedback(survey: Survey, structure: Structure, run: Run) -> None:
                 )
 
 
-@eqx.filter_jit
+@setup_jit
 def _early_states(
     model: Model, structure: Structure, initial: Any, dt: Any, start: Any
 ) -> tuple[FieldEquation, Float[Array, "3 layers points"]]:
@@ -116,7 +116,7 @@ def _early_states(
     return equation, states[np.array([0, -2, -1])]
 
 
-@eqx.filter_jit
+@setup_jit
 def _linearised(equation: FieldEquation, fields: Any, t: Any, direction: Any) -> Array:
     def slope(fields: Array) -> Array:
         # A step's slope is unbounded where u lingers at threshold, but its output is bounded.

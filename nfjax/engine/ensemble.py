@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,9 +13,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from nfjax.compiling import setup_jit
 from nfjax.engine.blocks import Layout
 from nfjax.engine.process import ALIVE, DIVERGED, Process
-from nfjax.engine.segments import segment_runner, segments
+from nfjax.engine.segments import run_segment, segments
 from nfjax.engine.settings import Run
 from nfjax.engine.streams import seed_key
 from nfjax.observe.moments import Moments
@@ -78,7 +80,9 @@ class _BlockRunner:
         self.frames = example_records(run)
         with self._precision():
             watched = min(max(run.keep_fields, 1), layout.block)
-            self.advance = segment_runner(process, watched, layout.device)
+            arrays, rest = eqx.partition(process, eqx.is_array)
+            placed = eqx.combine(jax.device_put(arrays, layout.device), rest)
+            self.advance = partial(run_segment, placed, watched)
             self.start = jax.device_put(_start(process, layout.block), layout.device)
             # An empty segment compiles the loop once, before the threads would each do so.
             _, seen = self.advance(self.start, self.key, self._trials(0), np.zeros(3, np.int32))
@@ -139,6 +143,6 @@ class _BlockRunner:
                 self.example[name][due] = taken[self.frames[due] - record, 0]
 
 
-@eqx.filter_jit
+@setup_jit
 def _start(process: Process, trials: int) -> Any:
     return process.start(trials)

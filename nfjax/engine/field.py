@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nfjax.compiling import setup_jit
 from nfjax.engine import window
 from nfjax.engine.edges import EdgesPath
 from nfjax.engine.grid import GridPath
@@ -135,7 +136,7 @@ def prepare(
         return to_host(_build(model, tracker, plan.path, plan.structure, step, settle), precision)
 
 
-@eqx.filter_jit
+@setup_jit
 def _build(
     model: Model,
     tracker: Tracker,

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from nfjax.compiling import setup_jit
 from nfjax.engine.settings import Run
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
@@ -34,7 +34,7 @@ def _history(function: Function, domain: Any, run: Run) -> History:
         return History(float(bad_time), bool(within))
 
 
-@eqx.filter_jit
+@setup_jit
 def _scan(function: Function, domain: Any, steps_per_time: Any, first: Array, last: Array) -> Any:
     def look(step: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         bad_time, within = found

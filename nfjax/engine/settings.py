@@ -14,6 +14,8 @@ MAX_RECORDS = 10**7
 CHOICES = {
     "path": ("auto", "grid", "modal", "edges"),
     "precision": ("float32", "float64"),
+    "equation": ("field", "phases"),
+    "theory": ("layers", "single", "off"),
     "device": ("auto", "cpu", "gpu"),
 }
 
@@ -25,6 +27,8 @@ class Run:
     Time runs without noise from -`settle` to 0, and with noise from 0 to `duration`. The first
     `keep_paths` trials' displacements and the first `keep_fields` trials' fields are kept.
     `block` (trials stepped together) and `workers` (threads) change speed, never a trial.
+    `theory` has one phase for each of the "layers", a "single" one, or is "off". With `equation`
+    set to "phases", that reduced equation is simulated instead of the field.
     """
 
     dt: float
@@ -35,6 +39,8 @@ class Run:
     settle: float = 0.0
     path: str = "auto"
     precision: str = "float32"
+    equation: str = "field"
+    theory: str = "layers"
     keep_paths: int = 0
     keep_fields: int = 0
     block: int | None = None
@@ -62,6 +68,8 @@ class Run:
                 raise InputError(
                     f"run.{name}", f"'{value}' is unknown", suggest(str(value), choices)
                 )
+        if self.equation == "phases" and self.keep_fields:
+            raise InputError("run.keep_fields", "a phase equation has no fields", "Set it to 0")
         self._in_steps("settle")
         if (records := self.steps // self.stride) > MAX_RECORDS:
             raise InputError(

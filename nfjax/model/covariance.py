@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import matmul_toeplitz
 
+from nfjax.compiling import setup_jit
 from nfjax.errors import InputError
 from nfjax.model.domains import Domain, Line, Ring
 from nfjax.model.functions import Function, evaluate
@@ -70,6 +70,9 @@ def toeplitz_factor(column: Float[Array, " points"], rank: int) -> Float[Array, 
     return jax.lax.fori_loop(0, rank, add_row, start)[0]
 
 
+_compiled_factor = setup_jit(toeplitz_factor)
+
+
 def line_factor(correlation: Function, line: Domain, rank: int) -> Float[Array, "rank points"]:
     return toeplitz_factor(evaluate(correlation, jnp.arange(line.points) * line.dx), rank)
 
@@ -114,7 +117,7 @@ def correlation_form(
 def _toeplitz_rank(column: np.ndarray, key: str) -> int:
     rank = min(16, len(column))
     while True:
-        factor = np.asarray(eqx.filter_jit(toeplitz_factor)(jnp.asarray(column), rank))
+        factor = np.asarray(_compiled_factor(jnp.asarray(column), rank))
         if not factor[-1].any() or rank == len(column):
             break
         rank = min(4 * rank, len(column))

@@ -117,12 +117,13 @@ class Line(Domain):
         inside = weights[reach - points + 1 : reach + points]
         circular = jnp.roll(jnp.pad(inside, (0, self._padded - inside.size)), 1 - points)
 
-        def beyond(outward: Array) -> Array:
-            """The total weight at lags further than 0, 1, ... cells."""
-            return outward.sum() - jnp.cumsum(outward[:points])
-
-        from_left, from_right = beyond(weights[reach:]), beyond(weights[reach::-1])[::-1]
-        return jnp.fft.rfft(circular), from_left, from_right
+        # The total weight at lags further than 0, 1, ... cells, on each side. This running sum
+        # compiles several times faster than jnp.cumsum.
+        outward = jnp.stack([weights[reach:], weights[reach::-1]], axis=1)
+        _, beyond = jax.lax.scan(
+            lambda rest, one: (rest - one,) * 2, outward.sum(0), outward[:points]
+        )
+        return jnp.fft.rfft(circular), beyond[:, 0], beyond[::-1, 1]
 
     def transform(self, source: Float[Array, "... points"]) -> Transform:
         return jnp.fft.rfft(source, n=self._padded), source[..., :1], source[..., -1:]

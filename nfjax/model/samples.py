@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nfjax.compiling import setup_jit
 from nfjax.errors import InputError
 from nfjax.model.covariance import check_sharing, host_ring
 from nfjax.model.functions import check_traceable, evaluate
@@ -42,7 +42,7 @@ def sample(model: Model) -> Samples:
     return samples
 
 
-@eqx.filter_jit
+@setup_jit
 def _sample(model: Model) -> Samples:
     domain, x, now = model.domain, model.domain.x, jnp.zeros(())
     initials = [evaluate(layer.initial, x) for layer in model.layers]

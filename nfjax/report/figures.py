@@ -18,10 +18,9 @@ QUANTITIES = {"displacement_mean": "mean displacement", "displacement_variance":
 
 
 def draw_run(data: xr.Dataset, folder: Path) -> list[Path]:
-    written = [
-        write(trial_figure(data), folder / "trial.png"),
-        write(statistics_figure(data), folder / "statistics.png"),
-    ]
+    written = [write(statistics_figure(data), folder / "statistics.png")]
+    if "example_field" in data:
+        written.append(write(trial_figure(data), folder / "trial.png"))
     if swept_names(data):
         written.append(write(sweep_figure(data), folder / "sweep.png"))
     return written
@@ -121,15 +120,20 @@ def _draw_curves(
         value, error = curve[name].values, 2 * curve[f"{name}_se"].values
         axes.plot(curve[along], value, color=colour, marker=marker, label=literal(label))
         axes.fill_between(curve[along], value - error, value + error, color=colour, alpha=0.2, lw=0)
+        if f"theory_{name}" in curve:
+            axes.plot(curve[along], curve[f"theory_{name}"], "k--", lw=1, zorder=3)
 
 
 def _legend(axes: Axes) -> None:
+    with_theory = any(
+        line.get_linestyle() == "--" and np.isfinite(line.get_ydata()).any() for line in axes.lines
+    )
     handles, labels = axes.get_legend_handles_labels()
     shown = np.unique(np.linspace(0, len(handles) - 1, MAX_LEGEND_ENTRIES).round().astype(int))
     axes.legend(
         [handles[index] for index in shown],
         [labels[index] for index in shown],
-        title="bands: ±2 standard errors",
+        title="bands: ±2 standard errors" + "\ndashed: theory" * with_theory,
         frameon=False,
         fontsize=8,
         title_fontsize=8,

@@ -4,13 +4,15 @@ import math
 import sys
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from itertools import product
 
 import xarray as xr
 from rich import box, progress
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.table import Table
 
 from nfjax.studies.results import each_point, swept_names
@@ -96,3 +98,42 @@ def summary(data: xr.Dataset) -> Table:
                 *(f"{int(end[f'trials_{name}']):,}" for name in ("alive", "dead", "diverged")),
             )
     return table
+
+
+def comparison(data: xr.Dataset) -> list[RenderableType]:
+    """Theory against simulation at the last record, and the theory's notes."""
+    if "theory_method" not in data:
+        return []
+    swept, notes = swept_names(data), defaultdict(list)
+    table = plain_table(*swept, "track", "quantity", "theory", "theory - simulation", "in errors")
+    points = each_point(data)
+    for label, point in points:
+        notes[point["theory_note"].item()].append(label)
+        for track, quantity in product(point["track"].values, ("mean", "variance")):
+            end = point.sel(track=track).isel(time=-1)
+            simulated, error, theory, theory_error = (
+                float(end[f"{prefix}displacement_{quantity}{suffix}"])
+                for prefix, suffix in product(("", "theory_"), ("", "_se"))
+            )
+            if math.isnan(gap := theory - simulated):
+                continue
+            error = math.hypot(error, theory_error)
+            # A percentage of a value that is zero within its error would mean nothing.
+            relative = (
+                f"{gap / abs(simulated):+.2%}" if abs(simulated) > 4 * error else f"{gap:+.2g}"
+            )
+            table.add_row(
+                *(f"{float(end[name]):g}" for name in swept),
+                str(track),
+                quantity,
+                with_error(theory if abs(theory) > 1e-10 else 0, theory_error),
+                relative,
+                f"{gap / error:+.1f} SE" if error > 0 else "-",
+            )
+    remarks = [
+        note if len(labels) == len(points) else f"At {'; '.join(labels)}: {note}"
+        for note, labels in notes.items()
+        if note
+    ]
+    shown: list[RenderableType] = [table, ""] if table.row_count else []
+    return [*shown, *remarks]

@@ -1,19 +1,26 @@
-"""Ensembles of one model, or of a grid of models."""
+"""Ensembles of one model, or of a grid of models, with the theory beside them."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 
+import jax
+import numpy as np
 import xarray as xr
 
-from nfjax.engine.blocks import lay_out
+from nfjax.compiling import setup_jit
+from nfjax.engine.blocks import find_device, lay_out
 from nfjax.engine.ensemble import Progress, run_ensemble
-from nfjax.engine.field import prepare, values_per_trial
+from nfjax.engine.field import FieldProcess, prepare, values_per_trial
 from nfjax.engine.planner import Plan
 from nfjax.engine.settings import Run
+from nfjax.errors import InputError
 from nfjax.model.network import Model
 from nfjax.observe.trackers import Bump, Tracker
 from nfjax.studies import results
-from nfjax.studies.job import Experiment, Job, Point, make_job
+from nfjax.studies.forecast import Start, first_phases, forecast, run_phases
+from nfjax.studies.job import Experiment, Job, Point, describe, make_job
+from nfjax.theory.prediction import Prediction, predict_checked
+from nfjax.theory.steady import NoTheory
 
 
 def plan(model: Model, run: Run, track: Tracker | None = None) -> Plan:
@@ -23,7 +30,8 @@ def plan(model: Model, run: Run, track: Tracker | None = None) -> Plan:
 
 def simulate(model: Model, run: Run, track: Tracker | None = None) -> xr.Dataset:
     """Run an ensemble, and return what `nfjax run` stores. `track` defaults to `Bump()`."""
-    return sweep(lambda: model, {}, run, track)
+    job = make_job(lambda _: Experiment(model, run, track or Bump()), {})
+    return warn_of_losses(run_job(job))
 
 
 def sweep(
@@ -53,13 +61,52 @@ def _run_point(point: Point, with_example: bool, progress: Progress | None) -> x
     experiment, chosen = point.experiment, point.plan
     model, run = experiment.model, experiment.run
     process = prepare(model, experiment.track, chosen, run.dt, run.settle_steps, run.precision)
-    layout = lay_out(run, values_per_trial(model, chosen))
-    ensemble = run_ensemble(process, run, layout, progress)
-    data = results.statistics(ensemble, run, model.names)
-    data.update(results.fields(ensemble, experiment, with_example=with_example))
-    return data.assign_attrs(
-        engine_path=chosen.path,
-        engine_reason=chosen.reason,
-        device=layout.device.device_kind,
-        precision=run.precision,
-    )
+    prediction: Prediction | None
+    if run.equation == "phases":
+        prediction, start = predict_point(point), _start_of(process, run)
+        data = _run_reduced(point, prediction, start, progress)
+    else:
+        layout = lay_out(run, values_per_trial(model, chosen))
+        ensemble = run_ensemble(process, run, layout, progress)
+        data = results.statistics(ensemble, run, model.names)
+        data.update(results.fields(ensemble, experiment, with_example=with_example))
+        data.attrs = {"engine_path": chosen.path, "engine_reason": chosen.reason}
+        prediction = None if run.theory == "off" else predict_point(point)
+        start = Start(ensemble.example["field"][0], ensemble.example["position"][0].astype(float))
+    if prediction and run.theory != "off":
+        data.update(forecast(prediction, experiment, start))
+    return data.assign_attrs(device=find_device(run.device).device_kind, precision=run.precision)
+
+
+def predict_point(point: Point) -> Prediction:
+    phases = "single" if point.experiment.run.theory == "single" else "layers"
+    return predict_checked(point.survey, point.experiment.track, phases)
+
+
+@setup_jit
+def _snapshot(process: FieldProcess) -> dict[str, jax.Array]:
+    return process.observe(process.first, 1).snapshot
+
+
+def _start_of(process: FieldProcess, run: Run) -> Start:
+    with jax.enable_x64(run.precision == "float64"):
+        seen = _snapshot(process)
+    return Start(*(np.asarray(seen[name], float)[0] for name in ("field", "position")))
+
+
+def _run_reduced(
+    point: Point, prediction: Prediction, start: Start, progress: Progress | None
+) -> xr.Dataset:
+    experiment = point.experiment
+    try:
+        if prediction.reason:
+            raise NoTheory(prediction.reason)
+        first = first_phases(prediction, experiment, start)
+    except NoTheory as obstacle:
+        where = f" at {describe(point.values)}" if point.values else ""
+        raise InputError(
+            "run.equation", f"there is no phase equation{where}, because {obstacle}", 'Use "field"'
+        ) from None
+    ensemble = run_phases(prediction.phase_equation, first, experiment.run, progress)
+    data = results.statistics(ensemble, experiment.run, experiment.model.names)
+    return data.assign_attrs(engine_path="phases", engine_reason=prediction.method)

@@ -1,0 +1,49 @@
+"""A few phases that stand for whole fields. The theory derives them, and the engine runs them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+class Force(eqx.Module):
+    """A drift that depends on one linear combination of the phases, tabulated over a span.
+
+    The table's first and last columns lie at -span/2 and span/2. Beyond them it repeats if it is
+    periodic, and otherwise holds its end values.
+    """
+
+    argument: Float[ArrayLike, " phases"]
+    table: Float[ArrayLike, "phases nodes"]
+    span: Any
+    periodic: bool = eqx.field(static=True)
+
+    def __call__(self, phases: tuple[Array, ...]) -> list[Array]:
+        table, argument = jnp.asarray(self.table), jnp.asarray(self.argument)
+        place = sum(argument[k] * phase for k, phase in enumerate(phases)) / self.span + 0.5
+        place = place - jnp.floor(place) if self.periodic else jnp.clip(place, 0, 1)
+        cells = table.shape[1] - 1
+        node = jnp.minimum((place * cells).astype(jnp.int32), cells - 1)
+        part = place * cells - node
+        return [row[node] * (1 - part) + row[node + 1] * part for row in table]
+
+
+class PhaseEquation(eqx.Module):
+    """dz = (velocity + couplings(z) + pinnings(z)) dt + dW, with <dW dW^T> = covariance dt.
+
+    The layers' patterns are displaced by `readout @ z`. `relaxation` is the couplings' Jacobian
+    at z = 0. Pinnings come from gains and inputs that vary in space.
+    """
+
+    velocity: Float[ArrayLike, " phases"]
+    covariance: Float[ArrayLike, "phases phases"]
+    relaxation: Float[ArrayLike, "phases phases"]
+    couplings: tuple[Force, ...]
+    pinnings: tuple[Force, ...]
+    readout: Float[ArrayLike, "layers phases"]
+
+    def drift(self, phases: tuple[Array, ...]) -> tuple[Array, ...]:
+        forces = [force(phases) for force in self.couplings + self.pinnings]
+        velocity = jnp.asarray(self.velocity)
+        return tuple(velocity[k] + sum(one[k] for one in forces) for k in range(len(phases)))

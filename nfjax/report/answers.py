@@ -1,0 +1,83 @@
+"""What `nfjax theory` does with a config."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nfjax.config.load import Config, experiment_at, sweep_axes
+from nfjax.errors import InputError, located
+from nfjax.report import theory
+from nfjax.report.style import write
+from nfjax.report.terminal import console
+from nfjax.studies.job import describe, sweep_points
+from nfjax.theory.continuation import continuation
+from nfjax.theory.prediction import predict
+from nfjax.theory.steady import NoTheory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def show_theory(config: Config, *, as_json: bool, plot: Path | None) -> None:
+    """The config's own parameters come first, and then the points of its sweep."""
+    _check_plot(plot)
+    documents, axes = [], sweep_axes(config)
+    with located(file=config._source):
+        for values in [{}, *(sweep_points(axes) if axes else [])]:
+            experiment = experiment_at(config, values)
+            phases = "single" if experiment.run.theory == "single" else "layers"
+            with located(when=describe(values)):
+                prediction = predict(experiment.model, experiment.track, phases)
+            tracks = experiment.model.names
+            documents.append(
+                theory.as_json(prediction, tracks) | ({"at": values} if values else {})
+            )
+            if not as_json:
+                heading = f"\nAt {describe(values)}" if values else config.title or config._source
+                console().print(heading, style="bold")
+                console().print(*theory.as_text(prediction, tracks), sep="\n")
+            if not values and prediction.solution:
+                _draw(plot, theory.theory_figure, prediction, tracks, config.title)
+    if as_json:
+        print(json.dumps(documents[0] | ({"sweep": documents[1:]} if axes else {})))
+
+
+def show_branch(config: Config, name: str, end: Any, *, as_json: bool, plot: Path | None) -> None:
+    _check_plot(plot)
+    if isinstance(end, bool) or not isinstance(end, int | float):
+        raise InputError("--follow", f"{end!r} is not a number", "Write it like theta=1.2")
+    tracks = config.model_at(**{name: end}).names
+    with located(file=config._source):
+        try:
+            branch = continuation(
+                lambda value: config.model_at(**{name: value}), config.parameters[name], end
+            )
+        except NoTheory as obstacle:
+            raise InputError(
+                "--follow",
+                f"there is no solution to start from, because {obstacle}",
+                f"Start from another value with --set {name}=...",
+            ) from None
+    if as_json:
+        print(json.dumps(theory.branch_json(branch, name, tracks)))
+    else:
+        console().print(*theory.branch_text(branch, name, tracks), sep="\n")
+    _draw(plot, theory.branch_figure, branch, name, tracks, config.title)
+
+
+def _check_plot(plot: Path | None) -> None:
+    if plot and (plot.suffix.lower() not in PICTURE_SUFFIXES or not plot.parent.is_dir()):
+        raise InputError(
+            "--plot",
+            f"cannot write a figure to {plot}",
+            f"Name a file in an existing folder, ending in {', '.join(PICTURE_SUFFIXES)}",
+        )
+
+
+def _draw(plot: Path | None, figure: Callable[..., "Figure"], *arguments: Any) -> None:
+    if plot:
+        write(figure(*arguments), plot)
+        console(stderr=True).print(f"Wrote {plot}")

@@ -1,0 +1,154 @@
+"""The theory's mean and variance at a run's times, from where the run starts."""
+
+import math
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+import xarray as xr
+
+from nfjax.engine.blocks import lay_out
+from nfjax.engine.ensemble import Ensemble, Progress, run_ensemble
+from nfjax.engine.phases import prepare_phases
+from nfjax.engine.settings import Run
+from nfjax.model.phases import PhaseEquation
+from nfjax.numerics import with_array_leaves, wrap
+from nfjax.observe.trackers import Bump
+from nfjax.studies.job import Experiment
+from nfjax.studies.results import SERIES
+from nfjax.theory.motion import tracked_variance
+from nfjax.theory.prediction import Prediction
+from nfjax.theory.profiles import Grid, rates_of
+from nfjax.theory.steady import NoTheory
+
+# A nonlinear phase equation is sampled with this many trials, or fewer if that takes more steps
+# than the budget. Its seed is its own, so that its error is independent of the simulation's.
+THEORY_TRIALS, FEWEST_THEORY_TRIALS, THEORY_TRIAL_STEPS = 200_000, 2_000, 10**8
+THEORY_SEED = 7_000_000_001
+# The step, in units of the fastest time scale of the phase equation.
+PHASE_STEP = 0.15
+# The spread of rates at t = 0 may differ from the steady pattern's by this share without a note.
+UNSETTLED = 0.08
+PHASE_VALUES_PER_TRIAL = 32
+
+
+@dataclass(frozen=True)
+class Start:
+    """The fields at t = 0, and their tracked positions."""
+
+    fields: np.ndarray
+    positions: np.ndarray
+
+
+def _period(experiment: Experiment) -> float:
+    grid, track = Grid(experiment.model.domain), experiment.track
+    if isinstance(track, Bump):
+        return grid.length / track.bumps
+    return math.inf if grid.on_line else grid.length
+
+
+def first_phases(prediction: Prediction, experiment: Experiment, start: Start) -> np.ndarray:
+    motion = prediction._free()
+    if np.isnan(start.positions[np.isfinite(motion.response.positions)]).any():
+        raise NoTheory("a pattern has not yet formed at t = 0; raise run.settle")
+    return motion.start(start.positions, _period(experiment))
+
+
+def phase_step(equation: PhaseEquation, run: Run) -> float:
+    """The longest multiple of dt that resolves the phase equation and meets every record."""
+    speed, noise = np.abs(equation.velocity).max(), np.diag(equation.covariance).max()
+    rate = 0.0
+    for force in equation.couplings + equation.pinnings:
+        table = np.asarray(force.table)
+        stiffness = np.abs(np.diff(table)).max() * table.shape[1] / force.span
+        wavenumber = stiffness / (np.ptp(table, axis=1).max() / 2 or 1)
+        swept = speed if np.sum(force.argument) else np.ptp(np.asarray(equation.velocity))
+        rate += stiffness + wavenumber * swept / 2 + wavenumber**2 * noise / 4
+    interval = math.gcd(run.stride, run.steps)
+    longest = interval if rate == 0 else int(np.clip(PHASE_STEP / rate / run.dt, 1, interval))
+    return run.dt * next(count for count in range(longest, 0, -1) if interval % count == 0)
+
+
+def run_phases(
+    equation: PhaseEquation, first: np.ndarray, run: Run, progress: Progress | None = None
+) -> Ensemble:
+    process = prepare_phases(equation, first, run.dt, run.precision)
+    return run_ensemble(process, run, lay_out(run, PHASE_VALUES_PER_TRIAL), progress)
+
+
+def forecast(prediction: Prediction, experiment: Experiment, start: Start) -> xr.Dataset:
+    """The theory's variables for one sweep point. They are NaN where it does not apply."""
+    shape = len(experiment.run.times), len(experiment.model.layers)
+    notes, method = list(prediction.notes), prediction.method
+    try:
+        if prediction.reason:
+            raise NoTheory(prediction.reason)
+        moments = _free_moments if prediction._motion else _held_moments
+        mean, mean_se, variance, variance_se = moments(prediction, experiment, start)
+        notes += _settling_notes(prediction, experiment, start)
+    except NoTheory as obstacle:
+        mean = mean_se = variance = variance_se = np.full(shape, np.nan)
+        notes, method = [f"No theory, because {obstacle}."], "none"
+    return xr.Dataset(
+        {
+            "theory_displacement_mean": (SERIES, mean),
+            "theory_displacement_mean_se": (SERIES, mean_se + 0 * mean),
+            "theory_displacement_variance": (SERIES, variance),
+            "theory_displacement_variance_se": (SERIES, variance_se + 0 * variance),
+            "theory_velocity": ("track", prediction.velocity),
+            "theory_variance_rate": ("track", prediction.variance_rate),
+            "theory_method": method,
+            "theory_note": " ".join(notes),
+        }
+    )
+
+
+def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) -> tuple:
+    motion, run = prediction._free(), experiment.run
+    first, fast = first_phases(prediction, experiment, start), motion.fast_variance(run.times)
+    if motion.is_linear(first, run.duration):
+        mean, covariance = motion.linear_moments(first, run.times)
+        return mean, 0, np.maximum(np.diagonal(covariance, axis1=1, axis2=2) + fast, 0), 0
+    dt, noisy = phase_step(motion.equation, run), np.any(motion.equation.covariance)
+    trials = np.clip(THEORY_TRIAL_STEPS * dt / run.duration, FEWEST_THEORY_TRIALS, THEORY_TRIALS)
+    sampling = replace(
+        run,
+        dt=dt,
+        record_every=run.stride * run.dt,
+        trials=int(trials) if noisy else 2,
+        seed=THEORY_SEED,
+        settle=0,
+        keep_paths=0,
+        keep_fields=0,
+        block=None,
+    )
+    found = run_phases(motion.equation, first, sampling).displacement
+    return found.mean, found.mean_se, np.maximum(found.variance + fast, 0), found.variance_se
+
+
+def _held_moments(prediction: Prediction, experiment: Experiment, start: Start) -> tuple:
+    response, times = prediction._response, experiment.run.times
+    assert response is not None
+    gap, period = response.positions - start.positions, _period(experiment)
+    gap = wrap(gap, period) if math.isfinite(period) else gap
+    profile = response.pattern.state.profile
+    scale = np.ptp(profile) / np.abs(response.pattern.grid.derivative(profile)).max()
+    if not (np.abs(gap[np.isfinite(response.positions)]) < 0.05 * scale).all():
+        raise NoTheory("the pattern starts away from where it is held; raise run.settle")
+    mean = -np.expm1(prediction.eigenvalues[0].real * times)[:, None] * gap
+    return mean, 0, tracked_variance(response, response.linear.matrix, times), 0
+
+
+def _settling_notes(prediction: Prediction, experiment: Experiment, start: Start) -> list[str]:
+    """Compares the spread of rates, which does not depend on where the pattern is."""
+    response = prediction._response
+    assert response is not None
+    with jax.enable_x64(True):
+        rates = rates_of(with_array_leaves(experiment.model), start.fields.astype(float))
+    free = response.pattern.graph.patterned
+    if Grid(experiment.model.domain).on_line and not isinstance(experiment.track, Bump):
+        return []
+    change = np.abs(rates[free].std(axis=1) / response.firing[free].std(axis=1) - 1).max()
+    if change <= UNSETTLED:
+        return []
+    return ["The pattern is not steady at t = 0, as the theory assumes; raise run.settle."]

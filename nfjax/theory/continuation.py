@@ -1,0 +1,171 @@
+"""Steady solutions of a model as it is given, and their branches through folds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.optimize import minimize_scalar
+
+from nfjax.errors import InputError
+from nfjax.model.network import Model
+from nfjax.model.structure import Survey, survey
+from nfjax.numerics import with_array_leaves
+from nfjax.theory.graph import steering
+from nfjax.theory.newton import ModelCurve, State
+from nfjax.theory.profiles import count_crossings
+from nfjax.theory.steady import (
+    NoTheory,
+    Pattern,
+    Solution,
+    check_autonomous,
+    is_uniform,
+    polish,
+    same_kind,
+    settling,
+)
+
+MAX_POINTS = 2000
+# The branch ends where no step longer than this share of the usual one succeeds.
+SHORTEST_STEP = 1e-3
+MIN_TANGENT_COSINE = 0.9
+
+
+@dataclass(frozen=True)
+class Branch:
+    """Solutions in order along a curve. `folds` are the parameter values where it turns back."""
+
+    parameter: Float[np.ndarray, " points"]
+    solutions: tuple[Solution, ...]
+    folds: Float[np.ndarray, " folds"]
+
+    @property
+    def speed(self) -> Float[np.ndarray, "points layers"]:
+        return np.array([one.speed for one in self.solutions])
+
+    @property
+    def width(self) -> Float[np.ndarray, "points layers"]:
+        return np.array([one.width for one in self.solutions])
+
+    @property
+    def stable(self) -> Bool[np.ndarray, " points"]:
+        return np.array([one.stable for one in self.solutions])
+
+
+def steady_state(model: Model, relax: bool = True) -> Solution:
+    """The steady or travelling pattern that the initial state relaxes to, gains and all.
+
+    With `relax=False`, Newton's method starts at the initial state, and can find unstable ones.
+    Raises NoTheory if there is none.
+    """
+    checked = survey(model)
+    with jax.enable_x64(True):
+        return _first_pattern([checked], relax).describe()
+
+
+def _first_pattern(surveys: list[Survey], relax: bool) -> Pattern:
+    model, links = with_array_leaves(surveys[0].model), steering(surveys)
+    start, held = np.stack(surveys[0].samples.initials), not all(map(is_uniform, surveys))
+    check_autonomous(model)
+    if not relax:
+        if polished := polish(model, links, start, held=held):
+            return polished
+        raise NoTheory("Newton's method finds no solution near the initial state")
+    for pattern in settling(model, links, start, held=held):
+        if pattern.describe().stable:
+            break
+    return pattern
+
+
+def continuation(
+    build: Callable[[Any], Model], start: float, stop: float, steps: int = 30, relax: bool = True
+) -> Branch:
+    """Follow the solution of `build(start)` toward `stop`, and on through any folds.
+
+    The branch ends when its parameter leaves that interval, or the pattern gains or loses a
+    threshold crossing. `build` must accept a traced number. `steps` sets the step's length.
+    """
+    if not (np.isfinite([start, stop]).all() and start != stop and steps >= 1):
+        raise InputError(
+            "continuation",
+            f"it runs from {start:g} to {stop:g} in {steps} steps",
+            "Give two different, finite ends and at least one step",
+        )
+    surveys = [survey(build(float(end))) for end in (start, stop)]
+    with jax.enable_x64(True):
+        first = _first_pattern(surveys, relax)
+        crossings = max(2, *count_crossings(first.model, first.state.profile))
+        family = ModelCurve(build, first.grid.points, crossings)
+        state = first.state._replace(parameter=np.asarray(float(start)))
+        pattern = replace(first, family=family, state=state)
+        states, folds = _Follower(pattern, start, stop).follow(1 / steps)
+        solutions = tuple(replace(pattern, state=one).describe() for one in states)
+    return Branch(np.array([one.parameter for one in states]), solutions, np.array(folds))
+
+
+class _Follower:
+    """Pseudo-arclength steps, with the interval and the pattern's size each counting as 1."""
+
+    def __init__(self, pattern: Pattern, start: float, stop: float) -> None:
+        self.pattern, self.start, self.stop = pattern, start, stop
+        profile = pattern.state.profile
+        self.weights = 4 / (profile.size * np.ptp(profile) ** 2), 0.0, 1 / (stop - start) ** 2
+
+    def _weighted(self, change: State) -> State:
+        return State(*(np.asarray(w * one) for w, one in zip(self.weights, change, strict=True)))
+
+    def _direction(self, origin: State, end: State) -> tuple[State, float]:
+        change = end.plus(origin, -1)
+        length = np.sqrt(change.dot(self._weighted(change)))
+        return change.plus(change, 1 / length - 1), length
+
+    def _solve(self, guess: State, tangent: State | None) -> State | None:
+        solved = self.pattern.newton.solve(guess, tangent and self._weighted(tangent))
+        return solved if solved and same_kind(self.pattern, solved) else None
+
+    def _progress(self, state: State) -> float:
+        return float((state.parameter - self.start) / (self.stop - self.start))
+
+    def follow(self, usual: float) -> tuple[list[State], list[float]]:
+        states, folds, length = [self.pattern.state], [], usual
+        nudged = self.start + 1e-2 * usual * (self.stop - self.start)
+        second = self._solve(states[0]._replace(parameter=np.asarray(nudged)), None)
+        if second is None:
+            return states, []
+        tangent = self._direction(states[0], second)[0]
+        while length > SHORTEST_STEP * usual and len(states) < MAX_POINTS:
+            here = states[-1]
+            guess = here.plus(tangent, length)
+            if leaves := not 0 <= self._progress(guess) <= 1:
+                end = self.stop if self._progress(guess) > 1 else self.start
+                guess = here.plus(tangent, (end - here.parameter) / tangent.parameter)
+            new = self._solve(guess, None if leaves else tangent)
+            ahead = new and self._direction(here, new)[0]
+            inside = new and -1e-9 <= self._progress(new) <= 1 + 1e-9
+            if (
+                not (new and ahead and inside)
+                or ahead.dot(self._weighted(tangent)) < MIN_TANGENT_COSINE
+            ):
+                length /= 2
+                continue
+            if ahead.parameter * tangent.parameter < 0 and len(states) > 1:
+                folds.append(self._fold(states[-2], here, new))
+            states.append(new)
+            tangent, length = ahead, min(1.5 * length, usual)
+            if leaves:
+                break
+        return states, folds
+
+    def _fold(self, before: State, middle: State, after: State) -> float:
+        """The parameter's extreme value between two points on either side of a turn."""
+        chord, length = self._direction(before, after)
+        sign = np.sign(middle.parameter - before.parameter)
+
+        def depth(distance: float) -> float:
+            solved = self._solve(before.plus(chord, distance), chord) or middle
+            return float(-sign * solved.parameter)
+
+        best = minimize_scalar(depth, bounds=(0, length), options={"xatol": 1e-3 * length})
+        return float(-sign * best.fun)

@@ -1,0 +1,146 @@
+"""The field equation in a moving frame, discretised so that shifting a pattern changes nothing.
+
+The engine's active fraction is only second-order in dx, and its Jacobian first-order, which is
+too rough for eigenvalues near zero. Here u is a trigonometric interpolant, and a Heaviside rate
+is the exact Fourier series of the set where that interpolant is above threshold. Other rates get
+their series from a much finer grid. On a line, a front is a periodic function plus a ramp between
+its two end levels.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfjax.compiling import setup_jit
+from nfjax.model.domains import Domain, Line, Ring
+from nfjax.model.equation import FieldEquation, Fields
+from nfjax.model.functions import evaluate
+from nfjax.model.network import Model
+from nfjax.model.rates import Heaviside, Rate
+from nfjax.model.structure import Structure
+from nfjax.numerics import contract
+
+Profile = Float[Array, "layers points"]
+CROSSING_ITERATIONS = 3
+OVERSAMPLING = 16
+ENDS = np.array([0, -1])
+
+
+@setup_jit
+def plain_equation(model: Model, driven: bool) -> FieldEquation:
+    """Assumes nothing of the model's numbers, so they may be traced. Inputs are taken at t = 0."""
+    layers, connections = range(len(model.layers)), enumerate(model.connections)
+    structure = Structure(
+        gain_of=tuple(index if callable(one.gain) else None for index, one in connections),
+        groups=tuple((layer,) for layer in layers),
+        driven=driven,
+        timed_inputs=(False,) * len(layers),
+        noises=(None,) * len(layers),
+        shared_noise=False,
+        kernel_harmonics=(),
+        gain_harmonics=(),
+    )
+    return FieldEquation(model, structure)
+
+
+def concrete_equation(model: Model) -> FieldEquation:
+    return plain_equation(model, callable(model.velocity) or bool(model.velocity != 0))
+
+
+def on_grid(model: Model, points: int) -> Model:
+    return replace(model, domain=type(model.domain)(model.domain.length, points))
+
+
+def end_jump(field: Any, domain: Domain) -> Any:
+    """How far a field rises from the left end of a line to the right."""
+    return (field[..., -1:] - field[..., :1]) * isinstance(domain, Line)
+
+
+def ramp(points: int) -> np.ndarray:
+    return np.arange(points) / points
+
+
+class Frame(eqx.Module):
+    equation: FieldEquation
+    crossings: int = eqx.field(static=True)  # the most that any layer has
+
+    def firing(self, profile: Profile) -> Fields:
+        return tuple(
+            self._step(field - rate.threshold)
+            if isinstance(rate, Heaviside)
+            else self._projected(rate, field)
+            for rate, field in zip(self.equation.rates, profile, strict=True)
+        )
+
+    def residual(self, profile: Profile, speeds: Float[Array, " layers"]) -> Profile:
+        """du/dt, seen from frames that move at each layer's speed."""
+        equation, domain = self.equation, self.equation.domain
+        slope = jnp.stack(equation(tuple(profile), jnp.zeros(()), firing=self.firing(profile)))
+        # The end levels are those that the input dictates, and perturbations do not move them.
+        target = profile + slope * jnp.array(equation.taus)[:, None]
+        jump = jax.lax.stop_gradient(end_jump(target, domain))
+        spectrum = jnp.fft.rfft(profile - jump * ramp(domain.points))
+        symbol = Ring(domain.length, domain.points).derivative
+        gradient = jnp.fft.irfft(spectrum * symbol, domain.points) + jump / domain.length
+        return slope + speeds[:, None] * gradient
+
+    def _step(self, excess: Float[Array, " points"]) -> Float[Array, " points"]:
+        domain = self.equation.domain
+        places, signs = self._crossings(excess)
+        harmonics = jnp.arange(1, (domain.points + 1) // 2)
+        waves = jnp.exp(-2j * jnp.pi * places[:, None] * harmonics)
+        series = contract(signs.astype(waves.dtype), waves) / (2j * jnp.pi * harmonics)
+        mean = (excess[0] > 0) + (signs * (1 - places)).sum()
+        spectrum = jnp.concatenate([mean[None], series]) * domain.points
+        rate = jnp.fft.irfft(spectrum, domain.points) + signs.sum() * (ramp(domain.points) - 0.5)
+        return self._with_ends(rate, jnp.where(excess[ENDS] > 0, 1.0, 0.0))
+
+    def _projected(self, rate: Rate, field: Float[Array, " points"]) -> Float[Array, " points"]:
+        domain = self.equation.domain
+
+        def resampled(values: Array, points: int) -> Array:
+            jump = jax.lax.stop_gradient(end_jump(values, domain))
+            spectrum = jnp.fft.rfft(values - jump * ramp(len(values)))[: (domain.points + 1) // 2]
+            return jnp.fft.irfft(spectrum, points) * points / len(values) + jump * ramp(points)
+
+        fine = evaluate(rate, resampled(field, OVERSAMPLING * domain.points))
+        return self._with_ends(resampled(fine, domain.points), evaluate(rate, field[ENDS]))
+
+    def _with_ends(self, rate: Float[Array, " points"], ends: Float[Array, " 2"]) -> Array:
+        """A line's end values continue forever, so they must be free of the series' ripple."""
+        return rate.at[ENDS].set(ends) if isinstance(self.equation.domain, Line) else rate
+
+    def _crossings(self, excess: Float[Array, " points"]) -> tuple[Array, Array]:
+        """Places as fractions of the domain, and 1 where rising, -1 falling, 0 unused."""
+        domain, points = self.equation.domain, self.equation.domain.points
+        fixed = jax.lax.stop_gradient(excess)
+        _, right = domain.neighbours(fixed)
+        change = (right > 0) * 1.0 - (fixed > 0)
+        # top_k of 0s and 1s lists the crossings first.
+        cells = jax.lax.top_k(jnp.abs(change).astype(jnp.float32), self.crossings)[1]
+        signs, jump = change[cells], end_jump(fixed, domain)
+        harmonics = jnp.arange((points + 1) // 2)
+        series = jnp.fft.rfft(excess - jump * ramp(points))[: len(harmonics)] / points
+        series = series * jnp.where(harmonics == 0, 1, 2)
+
+        def improve(places: Array, series: Array) -> Array:
+            waves = jnp.exp(2j * jnp.pi * places[:, None] * harmonics)
+            value = contract(waves, series).real + jump * places
+            turning = 2j * jnp.pi * harmonics * jax.lax.stop_gradient(series)
+            slope = contract(waves, turning).real + jump
+            step = jnp.where(signs == 0, 0, value / jnp.where(signs == 0, 1, slope))
+            return places - jnp.clip(step, -1 / points, 1 / points)
+
+        frozen = jax.lax.stop_gradient(series)
+        drop = jnp.where(signs == 0, 1, fixed[cells] - right[cells])
+        places = (cells + fixed[cells] / drop) / points
+        places = jax.lax.fori_loop(
+            0, CROSSING_ITERATIONS, lambda _, at: improve(at, frozen), places
+        )
+        # One more Newton step, from a converged root, carries the root's exact derivative.
+        return improve(places, series), signs

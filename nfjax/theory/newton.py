@@ -1,0 +1,169 @@
+"""Newton's method for steady and travelling solutions, matrix-free.
+
+The unknowns are the profile, a speed for each module, and one parameter. A phase condition
+removes each module's freedom to shift, and one linear condition fixes the place on the branch.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from nfjax.compiling import setup_jit
+from nfjax.model.network import Model
+from nfjax.numerics import with_array_leaves
+from nfjax.theory.frame import Frame, on_grid, plain_equation
+from nfjax.theory.profiles import Grid, Profiles
+
+MAX_ITERATIONS = 40
+TOLERANCE = 1e-10
+# Accepted when no step helps, as for distant bumps that drift apart too slowly to matter.
+STALLED_TOLERANCE = 1e-6
+# Keeps steps finite along neutral modes that no phase condition fixes.
+DAMPING = 1e-7
+
+
+class OneModel(eqx.Module):
+    """A family whose parameter changes nothing."""
+
+    fixed_model: Model
+    fixed_frame: Frame
+
+    def model(self, parameter: Any) -> Model:
+        return self.fixed_model
+
+    def frame(self, parameter: Any) -> Frame:
+        return self.fixed_frame
+
+
+class ModelCurve(eqx.Module):
+    """The models that `build` makes from a parameter, on the theory's grid."""
+
+    build: Callable[[Any], Model]
+    points: int = eqx.field(static=True)
+    crossings: int = eqx.field(static=True)
+
+    def model(self, parameter: Any) -> Model:
+        return with_array_leaves(on_grid(self.build(parameter), self.points))
+
+    def frame(self, parameter: Any) -> Frame:
+        model = on_grid(self.build(parameter), self.points)
+        return Frame(plain_equation(model, True), self.crossings)
+
+
+Family = OneModel | ModelCurve
+
+
+class State(NamedTuple):
+    profile: Profiles
+    speeds: Float[np.ndarray, " layers"]
+    parameter: Float[np.ndarray, ""]
+
+    def plus(self, change: "State", times: float = 1.0) -> "State":
+        return State(*(np.asarray(a + times * b) for a, b in zip(self, change, strict=True)))
+
+    def dot(self, other: "State") -> float:
+        return float(sum(np.vdot(a, b) for a, b in zip(self, other, strict=True)))
+
+
+@setup_jit
+def linearise(family: Family, state: State) -> tuple[Array, Any]:
+    """The residual, and its derivative as a function that `apply` takes."""
+
+    def residual(at: State) -> Array:
+        return family.frame(at.parameter).residual(at.profile, at.speeds)  # type: ignore[arg-type]
+
+    return jax.linearize(residual, state)
+
+
+@setup_jit
+def apply(derivative: Any, change: State) -> Array:
+    return derivative(change)
+
+
+def local_symbol(model: Model, speeds: np.ndarray) -> np.ndarray:
+    """Decay and advection: the part of the Jacobian that is diagonal in Fourier space."""
+    rates = np.array([1 / float(layer.tau) for layer in model.layers])
+    return speeds[:, None] * Grid(model.domain).symbol - rates[:, None]
+
+
+@dataclass(frozen=True)
+class Newton:
+    family: Family
+    modules: list[np.ndarray]  # empty if the pattern is held in place
+
+    def solve(self, guess: State, normal: State | None = None) -> State | None:
+        """The solution near `guess`, if there is one. Steps are orthogonal to `normal`.
+
+        Without a `normal`, the parameter stays as it is.
+        """
+        model = self.family.model(float(guess.parameter))
+        grid, state = Grid(model.domain), guess
+        if normal is None:
+            normal = State(np.zeros_like(guess.profile), np.zeros_like(guess.speeds), np.ones(()))
+        members = np.zeros((len(self.modules), len(guess.speeds)))
+        for row, module in enumerate(self.modules):
+            members[row, module] = 1
+        taus = np.array([[float(layer.tau)] for layer in model.layers])
+        slope = grid.derivative(guess.profile)
+        scale = np.linalg.norm(guess.profile) + 1e-300
+
+        def evaluate(at: State) -> tuple[np.ndarray, Any, float]:
+            residual, derivative = linearise(self.family, at)
+            residual = np.asarray(residual)
+            return residual, derivative, float(np.linalg.norm(residual * taus) / scale)
+
+        residual, derivative, error = evaluate(state)
+        for _ in range(MAX_ITERATIONS):
+            if not error > TOLERANCE:
+                return state if np.isfinite(error) else None
+            symbol = local_symbol(model, state.speeds)
+            step = _newton_step(derivative, residual, symbol, members, slope, normal)
+            for size in (1, 0.5, 0.2, 0.05):
+                trial = state.plus(step, size)
+                outcome = evaluate(trial)
+                if outcome[2] < error * (1 - size / 20):
+                    state, (residual, derivative, error) = trial, outcome
+                    break
+            else:
+                break
+        return state if error < STALLED_TOLERANCE else None
+
+
+def _newton_step(
+    derivative: Any,
+    residual: np.ndarray,
+    symbol: np.ndarray,
+    members: np.ndarray,
+    slope: np.ndarray,
+    normal: State,
+) -> State:
+    """GMRES, preconditioned by the local part, which leaves the identity plus a compact rest."""
+    shape, size = residual.shape, residual.size
+    norms = np.sqrt(members @ (slope**2).sum(axis=1))
+    rates = -symbol[:, :1].real
+
+    def precondition(field: np.ndarray) -> np.ndarray:
+        return np.fft.irfft(np.fft.rfft(field) / symbol, shape[1]).ravel()
+
+    def unpack(vector: np.ndarray) -> State:
+        speeds = vector[size:-1] / norms @ members * rates.min()
+        return State(vector[:size].reshape(shape), speeds, np.asarray(vector[-1] / np.sqrt(size)))
+
+    unit = np.sqrt((normal.profile**2).sum() + normal.parameter**2 / size)
+
+    def multiply(vector: np.ndarray) -> np.ndarray:
+        change = unpack(np.asarray(vector, float))
+        image = np.asarray(apply(derivative, change)) - DAMPING * rates * change.profile
+        shifts = members @ (slope * change.profile).sum(axis=1) / norms
+        return np.concatenate([precondition(image), shifts, [normal.dot(change) / unit]])
+
+    total = size + len(members) + 1
+    right = np.pad(-precondition(residual), (0, total - size))
+    operator = LinearOperator((total, total), multiply, dtype=float)
+    return unpack(gmres(operator, right, rtol=1e-7, restart=120, maxiter=2)[0])

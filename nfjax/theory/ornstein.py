@@ -1,0 +1,47 @@
+"""Moments of the linear equation dy = (drift + matrix y) dt + dW, neutral modes included."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import expm
+
+Matrix = Float[np.ndarray, "size size"]
+
+
+def _propagate(matrix: Matrix, noise: Matrix, span: float) -> tuple[Matrix, Matrix]:
+    """The transition matrix over `span`, and the covariance that noise adds in it."""
+    # Van Loan's block exponential holds exp(-matrix t), so it is used on a short step and doubled.
+    size, scale = len(matrix), np.abs(noise).max() or 1.0
+    doublings = max(math.ceil(math.log2(np.linalg.norm(matrix, 1) * span + 1e-300)), 0)
+    block = np.block([[-matrix, noise / scale], [np.zeros_like(matrix), matrix.T]])
+    exponential = expm(block * span / 2**doublings)
+    transition = exponential[size:, size:].T
+    added = transition @ exponential[:size, size:] * scale
+    for _ in range(doublings):
+        transition, added = transition @ transition, transition @ added @ transition.T + added
+    return transition, added
+
+
+def linear_moments(
+    matrix: Matrix,
+    noise: Matrix,
+    readout: Float[np.ndarray, "outputs size"],
+    times: Float[np.ndarray, " times"],
+    drift: Float[np.ndarray, " size"] | None = None,
+) -> tuple[Float[np.ndarray, "times outputs"], Float[np.ndarray, "times outputs outputs"]]:
+    """The mean and covariance of readout @ y at rising times, from y = 0 at t = 0."""
+    # One more variable, fixed at 1, carries the drift.
+    extended = np.pad(matrix, (0, 1))
+    extended[:-1, -1] = 0 if drift is None else drift
+    noise, rows = np.pad(noise, (0, 1)), np.pad(readout, ((0, 0), (0, 1)))
+    steps: dict[float, tuple[Matrix, Matrix]] = {}
+    covariance, means, covariances = np.zeros((len(rows),) * 2), [], []
+    for span in np.diff(times, prepend=0):
+        if (key := float(f"{span:.9g}")) not in steps:
+            steps[key] = _propagate(extended, noise, span)
+        transition, added = steps[key]
+        covariance, rows = covariance + rows @ added @ rows.T, rows @ transition
+        means.append(rows[:, -1])
+        covariances.append(covariance)
+    return np.array(means), np.array(covariances)

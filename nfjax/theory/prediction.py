@@ -1,0 +1,200 @@
+"""The whole route from a model to its prediction."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from nfjax.errors import InputError, suggest
+from nfjax.model.network import Model
+from nfjax.model.phases import PhaseEquation
+from nfjax.model.structure import Survey, survey
+from nfjax.numerics import with_array_leaves
+from nfjax.observe.trackers import Bump, Tracker
+from nfjax.theory import validity
+from nfjax.theory.graph import steering
+from nfjax.theory.heterogeneity import Heterogeneity, find_heterogeneity
+from nfjax.theory.motion import FreeMotion
+from nfjax.theory.profiles import Grid, tracked_positions
+from nfjax.theory.reduction import forcing_strength, layer_phases
+from nfjax.theory.response import Response, find_response
+from nfjax.theory.steady import NoTheory, Pattern, Solution, check_autonomous, settling
+from nfjax.theory.washboard import Washboard
+
+PHASES = ("layers", "single")
+# Heterogeneity, as a share of the pattern's amplitude: above the first it earns a note, above the
+# second the pattern is sought as one held in place, and above the third no reduction is offered.
+NOTABLE_FORCING, HOLDING_FORCING, TOO_STRONG_FORCING = 0.06, 0.15, 0.5
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What weak noise does to a model's pattern. Arrays have an entry for each layer.
+
+    `velocity` and `variance_rate` are the long-time limits of the tracked position's mean and
+    variance over t. If the theory does not apply they are NaN, `reason` says why, and `solution`
+    is there if one was found. `notes` lists approximations that are under strain.
+    """
+
+    velocity: Float[np.ndarray, " layers"]
+    variance_rate: Float[np.ndarray, " layers"]
+    method: str = ""
+    reason: str | None = None
+    notes: tuple[str, ...] = ()
+    solution: Solution | None = field(default=None, repr=False)
+    _response: Response | None = field(default=None, repr=False)
+    _motion: FreeMotion | None = field(default=None, repr=False)
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        return np.empty(0, complex) if self.solution is None else self.solution.eigenvalues
+
+    def _free(self) -> FreeMotion:
+        if self._motion is None:
+            raise NoTheory(self.reason or "the pattern is held in place, so it has no phase")
+        return self._motion
+
+    @property
+    def phase_equation(self) -> PhaseEquation:
+        return self._free().equation
+
+    @property
+    def adjoint(self) -> Float[np.ndarray, "modes layers points"]:
+        """For each neutral mode, the shift that a change in u causes, as a density in x."""
+        motion = self._free()
+        response = motion.response
+        return response.on_grid(motion.modes[0] @ response.adjoints()) / response.pattern.grid.dx
+
+    @property
+    def weights(self) -> Float[np.ndarray, "modes layers"]:
+        """For each neutral mode, the share of a layer's shift that lasts."""
+        motion = self._free()
+        graph = motion.response.pattern.graph
+        return motion.modes[0][:, graph.owners] * graph.patterned
+
+    def washboard(self, mode: int = 0) -> Washboard:
+        """The potential that a neutral mode moves in."""
+        return self._free().washboard(mode)
+
+    def covariance(self, times: Any) -> Float[np.ndarray, "times layers layers"]:
+        """Of the layers' displacements, in the Ornstein-Uhlenbeck limit: without pinning."""
+        motion = self._free()
+        start = np.zeros(len(np.asarray(motion.equation.velocity)))
+        return motion.linear_moments(start, np.atleast_1d(np.asarray(times, float)))[1]
+
+
+def predict(model: Model, track: Tracker | None = None, phases: str = "layers") -> Prediction:
+    """The theory of the pattern that the model settles into from its initial state.
+
+    `phases` is "layers" for one phase a layer, or "single" for one a neutral mode.
+    """
+    if phases not in PHASES:
+        raise InputError("phases", f"'{phases}' is unknown", suggest(str(phases), PHASES))
+    track = track or Bump()
+    for layer in model.layers:
+        track.check(model.domain, layer)
+    return predict_checked(survey(model), track, phases)
+
+
+def predict_checked(checked: Survey, track: Tracker, phases: str) -> Prediction:
+    unknown = np.full(len(checked.model.layers), np.nan)
+    prediction = Prediction(unknown, unknown)
+    with jax.enable_x64(True):
+        model, track = with_array_leaves((checked.model, track))
+        try:
+            check_autonomous(model)
+            response, heterogeneity, notes = _find_pattern(model, checked, track)
+            pattern, dx = response.pattern, Grid(model.domain).dx
+            solution = pattern.describe(response.linear)
+            prediction = replace(prediction, solution=solution)
+            if not solution.stable:
+                growth = solution.eigenvalues[0].real
+                raise NoTheory(f"the steady pattern is unstable, with growth rate {growth:.3g}")
+            notes += validity.noise_notes(pattern, dx) + validity.grid_notes(model, pattern)
+        except NoTheory as obstacle:
+            return replace(prediction, reason=str(obstacle))
+        if heterogeneity is None:
+            still = 0 * response.positions
+            method = "linear fluctuations about a pattern held in place"
+            return Prediction(still, still, method, None, tuple(notes), solution, response)
+        motion = FreeMotion(response, layer_phases(response, heterogeneity, dx), locked=False)
+    prediction = replace(prediction, notes=tuple(notes), _response=response, _motion=motion)
+    return with_phases(prediction, phases)
+
+
+def with_phases(prediction: Prediction, phases: str) -> Prediction:
+    motion = replace(prediction._free(), locked=phases == "single")
+    notes, lags = list(prediction.notes), motion.lag_rates
+    if not motion.locked and (lags <= 0).any():
+        motion = replace(motion, locked=True)
+        notes.append("The layers' lags do not relax on their own, so they are taken as locked.")
+    if not motion.locked and len(lags) and motion.layers.pinnings:
+        stiffness = max(
+            np.abs(np.diff(force.table)).max() * np.shape(force.table)[1] / force.span
+            for force in motion.layers.pinnings
+        )
+        if stiffness > lags.min() / 4:
+            notes.append(
+                "Pinning competes with the coupling between layers, so the long-time limits are "
+                "rough. Finite-time moments do not depend on them."
+            )
+    velocity, variance_rate = motion.limits()
+    return replace(
+        prediction,
+        velocity=velocity,
+        variance_rate=variance_rate,
+        method="one phase a neutral mode" if motion.locked else "one phase a layer",
+        notes=tuple(notes),
+        _motion=motion,
+    )
+
+
+def _find_pattern(
+    model: Model, checked: Survey, track: Tracker
+) -> tuple[Response, Heterogeneity | None, list[str]]:
+    """The pattern of the uniform model if heterogeneity is weak, and else one that it holds."""
+    links, start = steering([checked]), np.stack(checked.samples.initials)
+    heterogeneity, free, strength, obstacle = None, None, np.inf, None
+    try:
+        heterogeneity = find_heterogeneity(model)
+        uniform = settling(heterogeneity.removed_from(model), links, start, held=False)
+        free = _first_stable((_centred(pattern, track) for pattern in uniform), track)
+        strength = forcing_strength(free, heterogeneity)
+    except NoTheory as error:
+        if heterogeneity and not heterogeneity.present:
+            raise
+        obstacle = error
+    size = f"gains or inputs that vary in space add up to {strength:.0%} of the pattern's amplitude"
+    if strength > HOLDING_FORCING:
+        try:
+            held = _first_stable(settling(model, links, start, held=True), track)
+            note = "Gains or inputs hold the pattern in place. Escapes from there are neglected."
+            return held, None, [note]
+        except NoTheory:
+            if strength > TOO_STRONG_FORCING:
+                raise obstacle or NoTheory(f"{size}, yet do not hold it still") from None
+    assert free is not None
+    notes = [f"Expect errors of a similar size: {size}."] if strength > NOTABLE_FORCING else []
+    return free, heterogeneity, notes
+
+
+def _first_stable(patterns: Iterable[Pattern], track: Tracker) -> Response:
+    """Or the last, if none is stable."""
+    for pattern in patterns:
+        response = find_response(pattern, track)
+        if response.linear.is_stable(pattern.neutral_modes):
+            break
+    return response
+
+
+def _centred(pattern: Pattern, track: Tracker) -> Pattern:
+    """Each module moved so that its first tracked layer is at x = 0, where phases start from."""
+    positions = tracked_positions(pattern.model, track, pattern.state.profile)
+    shifts = np.zeros(len(positions))
+    for module in pattern.graph.modules:
+        shifts[module] = -np.append(positions[module][np.isfinite(positions[module])], 0)[0]
+    profile = pattern.grid.shifted(pattern.state.profile, shifts)
+    return replace(pattern, state=pattern.state._replace(profile=profile))

@@ -1,0 +1,144 @@
+"""NumPy operations on profiles: arrays over (layer, grid point) in float64."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfjax.compiling import setup_jit
+from nfjax.model.domains import Domain, Line, Ring
+from nfjax.model.functions import Function, evaluate
+from nfjax.model.network import Model
+from nfjax.model.rates import Heaviside, rate_on_grid
+from nfjax.numerics import contract
+from nfjax.observe.trackers import Tracker, View
+from nfjax.theory.frame import end_jump, ramp
+
+Profiles = Float[np.ndarray, "... points"]
+
+# A rate that varies by less than this, against its size or that of u, holds no pattern.
+FLAT_RATE = 1e-5
+
+
+_evaluate = setup_jit(evaluate)
+
+
+def sampled(function: Function, *points: Any) -> np.ndarray:
+    if callable(function):
+        return np.asarray(_evaluate(function, *map(np.asarray, points)))
+    return np.full(np.shape(points[0]), float(function))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Grid:
+    domain: Domain
+
+    @property
+    def length(self) -> float:
+        return float(self.domain.length)
+
+    @property
+    def points(self) -> int:
+        return self.domain.points
+
+    @property
+    def dx(self) -> float:
+        return self.length / self.points
+
+    @property
+    def x(self) -> np.ndarray:
+        return (np.arange(self.points) - self.points / 2) * self.dx
+
+    @property
+    def on_line(self) -> bool:
+        return isinstance(self.domain, Line)
+
+    @property
+    def symbol(self) -> np.ndarray:
+        """What d/dx multiplies each harmonic by."""
+        harmonics = np.arange(self.points // 2 + 1)
+        return 2j * np.pi / self.length * harmonics * (2 * harmonics != self.points)
+
+    def split(self, fields: Profiles) -> tuple[np.ndarray, np.ndarray]:
+        """The spectrum of the periodic part, and the height of the ramp."""
+        jump = end_jump(fields, self.domain)
+        return np.fft.rfft(fields - jump * ramp(self.points)), jump
+
+    def derivative(self, fields: Profiles) -> Profiles:
+        spectrum, jump = self.split(fields)
+        return np.fft.irfft(spectrum * self.symbol, self.points) + jump / self.length
+
+    def shifted(self, fields: Profiles, distances: Any) -> Profiles:
+        """Each field moved to the right by its distance. On a line, ends fill what is vacated."""
+        cells = np.round(np.asarray(distances)[..., None] / self.dx).astype(int)
+        rest = np.asarray(distances)[..., None] - cells * self.dx
+        index = np.arange(self.points) - cells
+        index = np.clip(index, 0, self.points - 1) if self.on_line else index % self.points
+        spectrum, jump = self.split(np.take_along_axis(fields, index, axis=-1))
+        periodic = np.fft.irfft(spectrum * np.exp(-self.symbol * rest), self.points)
+        return periodic + jump * (ramp(self.points) - rest / self.length)
+
+    def resampled(self, fields: Profiles, points: int) -> Profiles:
+        spectrum, jump = self.split(fields)
+        periodic = np.fft.irfft(spectrum[..., : (self.points + 1) // 2], points)
+        return periodic * points / self.points + jump * ramp(points)
+
+    def crossings(self, excess: Float[np.ndarray, " points"]) -> int:
+        changes = (excess > 0) != np.roll(excess > 0, -1)
+        return int(changes[: -1 if self.on_line else None].sum())
+
+
+def count_crossings(model: Model, profile: Profiles) -> list[int]:
+    grid = Grid(model.domain)
+    return [
+        grid.crossings(field - float(layer.rate.threshold))
+        if isinstance(layer.rate, Heaviside)
+        else 0
+        for layer, field in zip(model.layers, profile, strict=True)
+    ]
+
+
+@setup_jit
+def _spectra(model: Model) -> list[Array]:
+    ring = Ring(model.domain.length, model.domain.points)
+    return [ring.filter(one.kernel, one.images)[0] for one in model.connections]
+
+
+def kernel_spectra(model: Model) -> list[np.ndarray]:
+    """For convolving what is periodic, or what vanishes toward the ends of a line."""
+    return [np.asarray(spectrum) for spectrum in _spectra(model)]
+
+
+@setup_jit
+def _rates(model: Model, profile: Any) -> Array:
+    pairs = zip(model.layers, profile, strict=True)
+    return jnp.stack([rate_on_grid(layer.rate, field, model.domain) for layer, field in pairs])
+
+
+def rates_of(model: Model, profile: Profiles) -> Profiles:
+    return np.asarray(_rates(model, profile))
+
+
+def has_pattern(model: Model, profile: Profiles) -> np.ndarray:
+    """For each layer, whether its rate varies in space."""
+    rates = rates_of(model, profile)
+    varied = np.ptp(profile, axis=1) > FLAT_RATE * np.maximum(np.abs(profile).max(axis=1), 1e-3)
+    return varied & (np.ptp(rates, axis=1) > FLAT_RATE * np.abs(rates).max(axis=1))
+
+
+@setup_jit
+def _positions(model: Model, tracker: Tracker, profile: Any) -> Array:
+    domain, found = model.domain, []
+    angle = 2 * jnp.pi * tracker.harmonic * domain.x / domain.length
+    for layer, field, rate in zip(model.layers, profile, _rates(model, profile), strict=True):
+        cosine, sine = contract(rate[None], jnp.stack([jnp.cos(angle), jnp.sin(angle)], 1)).T
+        memory: Any = tracker.start(View(cosine, sine, field[None]), domain, layer, abs(rate).sum())
+        found.append(jnp.where(memory.alive, tracker.position(memory, domain), jnp.nan))
+    return jnp.concatenate(found)
+
+
+def tracked_positions(model: Model, tracker: Tracker, profile: Profiles) -> np.ndarray:
+    """Where the tracker puts each layer's pattern; NaN if it finds none."""
+    return np.asarray(_positions(model, tracker, profile))

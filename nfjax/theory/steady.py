@@ -1,0 +1,206 @@
+"""Finding the steady or travelling pattern that a model settles into."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from scipy.fft import next_fast_len
+
+from nfjax.compiling import setup_jit
+from nfjax.model.equation import FieldEquation
+from nfjax.model.functions import depends_on
+from nfjax.model.network import Model
+from nfjax.model.rates import Heaviside
+from nfjax.model.structure import Survey
+from nfjax.theory.frame import Frame, concrete_equation, on_grid
+from nfjax.theory.graph import Graph
+from nfjax.theory.linear import Linearisation, linear_model
+from nfjax.theory.newton import Family, Newton, OneModel, State, linearise
+from nfjax.theory.profiles import Grid, Profiles, count_crossings, has_pattern, rates_of, sampled
+
+STEPS_PER_TAU = 50
+# Newton's method is tried after the field has relaxed this long, in its longest tau.
+RELAXATION_STAGES = (15, 45, 140, 400)
+MAX_STEPS_PER_STAGE = 100_000
+MAX_UNKNOWNS = 2**17
+# Grid cells across the steepest slope: of u under a step, and of any other rate.
+CELLS_PER_EDGE = 64
+CELLS_PER_RATE_SLOPE = 6
+CELLS_PER_AMPLITUDE_SLOPE = 4
+
+
+class NoTheory(ValueError):
+    """The theory does not apply to a model. The message says why."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A pattern u_j(x - speed_j t) of the noise-free equation, on a grid fine enough for it.
+
+    `width` is the length of each layer's set above threshold: NaN for a rate without one, and
+    infinite for a front. `stable` disregards the modes that only shift the pattern.
+    """
+
+    x: Float[np.ndarray, " points"] = field(repr=False)
+    profile: Float[np.ndarray, "layers points"] = field(repr=False)
+    speed: Float[np.ndarray, " layers"]
+    width: Float[np.ndarray, " layers"]
+    eigenvalues: Complex[np.ndarray, " modes"]
+    stable: bool
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A solution, with what is needed to go on from it."""
+
+    family: Family
+    state: State
+    graph: Graph
+    held: bool  # by inputs or gains, so that it has no speed and no neutral mode
+
+    @property
+    def model(self) -> Model:
+        return self.family.model(float(self.state.parameter))
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.model.domain)
+
+    @property
+    def newton(self) -> Newton:
+        return Newton(self.family, [] if self.held else self.graph.modules)
+
+    @property
+    def neutral_modes(self) -> int:
+        return 0 if self.held else len(self.graph.roots)
+
+    def describe(self, linear: Linearisation | None = None) -> Solution:
+        linear = linear or linear_model(self.family, self.state)
+        stable = linear.is_stable(self.neutral_modes)
+        widths = [
+            _width(self.grid, u - float(getattr(layer.rate, "threshold", np.nan)))
+            for layer, u in zip(self.model.layers, self.state.profile, strict=True)
+        ]
+        return Solution(
+            self.grid.x, *self.state[:2], np.array(widths), linear.eigenvalues, stable=stable
+        )
+
+
+def _width(grid: Grid, excess: np.ndarray) -> float:
+    if grid.on_line and max(excess[0], excess[-1]) > 0:
+        return math.inf
+    ends = np.stack([excess, np.roll(excess, -1)])
+    span = np.abs(ends).sum(axis=0)
+    return float((np.maximum(ends, 0).sum(axis=0) / np.where(span == 0, 1, span)).sum() * grid.dx)
+
+
+def check_autonomous(model: Model) -> None:
+    for layer in model.layers:
+        if depends_on(layer.input, 1, of=2):
+            raise NoTheory(f"the input of layer '{layer.name}' varies in time")
+    if depends_on(model.velocity):
+        raise NoTheory("the velocity drive varies in time")
+
+
+def is_uniform(survey: Survey) -> bool:
+    """Whether the model is unchanged by a shift."""
+    varying = survey.samples.gains + survey.samples.inputs
+    return all(np.ptp(one) <= 1e-12 * np.abs(one).max() for one in varying)
+
+
+def settling(model: Model, links: np.ndarray, start: Profiles, *, held: bool) -> Iterator[Pattern]:
+    """What Newton's method finds as the field relaxes from `start`: at least one pattern."""
+    grid, profile, elapsed, found = Grid(model.domain), start, 0, False
+    equation = concrete_equation(model)
+    taus = [float(layer.tau) for layer in model.layers]
+    dt = np.asarray(min(taus) / STEPS_PER_TAU)
+    for stage in RELAXATION_STAGES:
+        # Short legs, so that a front is centred again before it can leave its window.
+        for _ in range((stage - elapsed) // 5):
+            steps = min(round(5 * max(taus) / dt), MAX_STEPS_PER_STAGE * 5 // (stage - elapsed))
+            profile = np.asarray(_relax(equation, profile, dt, np.asarray(steps)))
+            if not np.abs(profile).max() < 1e6 * max(np.abs(start).max(), 1):
+                raise NoTheory("without noise the field grows without bound")
+            graph = Graph(links, has_pattern(model, profile))
+            if not graph.patterned.any():
+                raise NoTheory("without noise the pattern dies out or spreads everywhere")
+            if grid.on_line and not held:
+                profile = _centred(grid, graph, profile)
+        elapsed = stage
+        if pattern := polish(model, links, profile, held=held):
+            found = True
+            yield pattern
+    if not found:
+        raise NoTheory("the field does not settle into a steady or uniformly travelling pattern")
+
+
+@setup_jit
+def _relax(equation: FieldEquation, profile: Any, dt: Any, steps: Any) -> Array:
+    def step(_: Array, fields: Array) -> Array:
+        return fields + dt * jnp.stack(equation(tuple(fields), jnp.zeros(())))
+
+    return jax.lax.fori_loop(0, steps, step, profile)
+
+
+def _centred(grid: Grid, graph: Graph, profile: Profiles) -> Profiles:
+    steepness, centres = np.gradient(profile, axis=1) ** 2, np.zeros(len(profile))
+    for module in graph.modules:
+        centres[module] = np.average(grid.x, weights=steepness[module].sum(axis=0))
+    return grid.shifted(profile, -np.round(centres / grid.dx) * grid.dx)
+
+
+def polish(model: Model, links: np.ndarray, profile: Profiles, *, held: bool) -> Pattern | None:
+    """Newton's method from a profile on any grid. It finds unstable solutions as well."""
+    given = Grid(type(model.domain)(model.domain.length, profile.shape[1]))
+    coarse = given.resampled(profile, model.domain.points)
+    graph = Graph(links, has_pattern(model, coarse))
+    points = _points_needed(model, coarse, graph.patterned)
+    crossings = max(2, *count_crossings(model, coarse))
+    fine = on_grid(model, points)
+    family = OneModel(fine, Frame(concrete_equation(fine), crossings))
+    state = State(given.resampled(profile, points), np.zeros(len(profile)), np.zeros(()))
+    guess = Pattern(family, state, graph, held)
+    change, slope = np.asarray(linearise(family, state)[0]), guess.grid.derivative(state.profile)
+    for module in guess.newton.modules:
+        state.speeds[module] = -np.vdot(change[module], slope[module]) / (slope[module] ** 2).sum()
+    solved = guess.newton.solve(state) if graph.patterned.any() else None
+    if solved is None or not same_kind(guess, solved):
+        return None
+    return Pattern(family, solved, graph, held)
+
+
+def same_kind(pattern: Pattern, state: State) -> bool:
+    """Whether `state` has patterns in the same layers, with as many crossings."""
+    model = pattern.family.model(float(state.parameter))
+    before = count_crossings(pattern.model, pattern.state.profile)
+    return before == count_crossings(model, state.profile) and bool(
+        (has_pattern(model, state.profile) == pattern.graph.patterned).all()
+    )
+
+
+def _points_needed(model: Model, profile: Profiles, patterned: np.ndarray) -> int:
+    def steepest(values: np.ndarray) -> float:
+        """The largest change across one cell, as a share of the range."""
+        return float(np.abs(np.diff(values)).max() / np.ptp(values))
+
+    rates, factor = rates_of(model, profile), 1.0
+    for index in np.flatnonzero(patterned):
+        rate, noise, u = model.layers[index].rate, model.noises[index], profile[index]
+        if not isinstance(rate, Heaviside):
+            factor = max(factor, CELLS_PER_RATE_SLOPE * steepest(rates[index]))
+            continue
+        factor = max(factor, CELLS_PER_EDGE * steepest(u))
+        if noise and callable(noise.amplitude):
+            # The adjoint samples the amplitude at the crossing, where it may change quickly.
+            nudge = 1e-4 * np.abs(np.diff(u)).max()
+            low, high = sampled(noise.amplitude, float(rate.threshold) + np.array([-nudge, nudge]))
+            change = 1e4 * abs(high - low) / max(abs(high + low), 1e-300)
+            factor = max(factor, 2 * CELLS_PER_AMPLITUDE_SLOPE * change)
+    points = model.domain.points
+    wanted = min(math.ceil(factor) * points, MAX_UNKNOWNS // len(profile))
+    return points if wanted <= points else int(next_fast_len(wanted, real=True))

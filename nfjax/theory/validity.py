@@ -1,0 +1,67 @@
+"""Where the weak-noise theory holds: reasons to decline, and notes on what is approximate."""
+
+import numpy as np
+
+from nfjax.model.network import Model
+from nfjax.model.rates import Heaviside
+from nfjax.theory.profiles import Grid, kernel_spectra, sampled
+from nfjax.theory.steady import NoTheory, Pattern
+
+# The noise's standard deviation in u, against the pattern's contrast.
+STRONG_NOISE, TOO_STRONG_NOISE = 0.2, 0.35
+# The simulated kernel's error, against its largest harmonic.
+COARSE_KERNEL = 0.02
+
+
+def is_rough(model: Model) -> list[int]:
+    """Layers where white noise meets a step, so that the crossing jitters by the grid's size."""
+    return [
+        index
+        for index, (layer, noise) in enumerate(zip(model.layers, model.noises, strict=True))
+        if noise and noise.correlation is None and isinstance(layer.rate, Heaviside)
+        if callable(noise.amplitude) or noise.amplitude != 0
+    ]
+
+
+def noise_notes(pattern: Pattern, dx: float) -> list[str]:
+    """Raises NoTheory if the noise is beyond the theory. `dx` is the simulated grid's."""
+    model, notes = pattern.model, []
+    for index in np.flatnonzero(pattern.graph.patterned):
+        layer, noise, u = model.layers[index], model.noises[index], pattern.state.profile[index]
+        if noise is None:
+            continue
+        if index in is_rough(model) and abs(pattern.state.speeds[index]) * layer.tau < dx:
+            raise NoTheory(
+                f"layer '{layer.name}' has white noise and a Heaviside rate, so the diffusion of "
+                "a slow pattern depends on the grid and has no continuum limit"
+            )
+        peak = 1 / dx if noise.correlation is None else float(sampled(noise.correlation, 0.0))
+        deviation = np.abs(sampled(noise.amplitude, u)).max() * np.sqrt(peak / (2 * layer.tau))
+        contrast = np.ptp(u) / 2
+        if isinstance(layer.rate, Heaviside):
+            contrast = min(u.max() - layer.rate.threshold, layer.rate.threshold - u.min())
+        share = float(deviation / contrast)
+        size = f"it moves u in layer '{layer.name}' by {share:.0%} of the pattern's contrast"
+        if share > TOO_STRONG_NOISE:
+            raise NoTheory(f"the noise is too strong: {size}, above {TOO_STRONG_NOISE:.0%}")
+        if share > STRONG_NOISE:
+            notes.append(f"The noise is strong, so expect errors of 10% or more: {size}.")
+    return notes
+
+
+def grid_notes(model: Model, pattern: Pattern) -> list[str]:
+    """The theory is that of the continuum, which a coarse simulation may not be close to."""
+    simulated, notes = Grid(model.domain), []
+    if any(getattr(layer.rate, "pointwise", False) for layer in model.layers):
+        notes.append("A pointwise Heaviside pins patterns to the grid, which the theory ignores.")
+    if pattern.grid.points == simulated.points:
+        return notes
+    pairs = zip(kernel_spectra(model), kernel_spectra(pattern.model), strict=True)
+    for number, (coarse, fine) in enumerate(pairs, start=1):
+        low = slice(simulated.points // 4)
+        if np.abs(coarse[low] - fine[low]).max() > COARSE_KERNEL * np.abs(fine).max():
+            notes.append(
+                f"The grid does not resolve the kernel of connection {number}. The theory is "
+                "for the continuum; raise domain.points to bring the simulation closer to it."
+            )
+    return notes
