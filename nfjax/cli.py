@@ -1,5 +1,6 @@
 """The nfjax command. Imports wait until a command needs them, so that --help is quick."""
 
+import gc
 import sys
 import time
 from pathlib import Path
@@ -72,7 +73,8 @@ def run(
 ) -> None:
     """Simulate an experiment, and write results.nc and figures."""
     from nfjax.config.load import job_of
-    from nfjax.report import figures, terminal
+    from nfjax.report import console as terminal
+    from nfjax.report import figures, summary
     from nfjax.runs import execute, store
     from nfjax.studies.results import losses
 
@@ -88,7 +90,7 @@ def run(
     with terminal.progress_bar(job.trial_steps) as progress:
         data = execute.execute(config, job, progress)
     store.save(data, folder / store.RESULTS)
-    screen.print("", terminal.summary(data), "", *terminal.comparison(data), sep="\n")
+    screen.print("", summary.summary(data), "", *summary.comparison(data), sep="\n")
     for note in losses(data):
         terminal.console(stderr=True).print(f"Warning: {note}")
     names = ", ".join([store.RESULTS, *(path.name for path in figures.draw_run(data, folder))])
@@ -124,12 +126,41 @@ def theory(
         show_theory(config, as_json=as_json, plot=plot)
 
 
+@app.command()
+def reproduce(
+    paper: Annotated[
+        str,
+        typer.Argument(
+            metavar="PAPER_OR_FILE", help="multilayer, waves, or a figure file of yours."
+        ),
+    ],
+    quick: Annotated[bool, typer.Option("--quick", help="Use smaller ensembles.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Output folder.  [default: results/PAPER]")
+    ] = None,
+    figure: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NUMBER", help="Only this figure, such as 4.2A. May be repeated."),
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace figures in DIR made with other settings.")
+    ] = False,
+) -> None:
+    """Make a paper's figures and check each against theory. Exits 1 if a check fails."""
+    from nfjax.report.reproduction import reproduce_paper
+
+    folder = out or Path("results", Path(paper).stem + "-quick" * quick)
+    if not reproduce_paper(paper, figure or [], folder, quick=quick, overwrite=overwrite):
+        raise typer.Exit(1)
+
+
 @app.command("list")
 def list_experiments() -> None:
     """List the bundled experiments."""
     known = bundled.experiments()
     for name, path in known.items():
         print(f"{name:{max(map(len, known))}}  {bundled.title(path)}")
+    print(f"\nPapers for `nfjax reproduce`: {', '.join(bundled.papers())}")
 
 
 @app.command()
@@ -158,6 +189,8 @@ def new(
 
 
 def main() -> None:
+    # Importing and tracing make millions of long-lived objects, which frequent collections rescan.
+    gc.set_threshold(100_000)
     try:
         app(prog_name="nfjax")
     except InputError as error:

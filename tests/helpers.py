@@ -42,3 +42,14 @@ def assert_agrees(data, name, expected, expected_se=0.0, bias=0.0):
     """Within four combined standard errors, plus a stated relative bias."""
     value, error = final(data, name)
     assert abs(value - expected) <= 4 * np.hypot(error, expected_se) + bias * abs(expected)
+
+
+def assert_predicted(data, name="variance", track=0, bias=0.05):
+    """Within `bias` plus three standard errors."""
+    end = data.isel(time=-1, track=track)
+    simulated, error, theory, theory_error = (
+        float(end[f"{prefix}displacement_{name}{suffix}"])
+        for prefix in ("", "theory_")
+        for suffix in ("", "_se")
+    )
+    assert abs(theory - simulated) <= bias * abs(simulated) + 3 * np.hypot(error, theory_error)

@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from helpers import assert_agrees
+from helpers import assert_agrees, assert_predicted
 
 import nfjax as nf
 
@@ -26,14 +26,15 @@ def check(name, overrides):
     assert not data["trials_dead"].any() and not data["trials_diverged"].any()
     for quantity in ("mean", "variance"):
         assert_agrees(data, quantity, *EXPECTED[name][quantity], bias=0.01)
+    return data
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_case_with_few_trials(name):
-    check(name, {"run.trials": QUICK[name][1]})
+    check(name, {"run.trials": QUICK[name][1], "run.theory": "off"})
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_case_as_given(name):
-    check(name, {})
+    assert_predicted(check(name, {}))

@@ -16,6 +16,11 @@ def experiments() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder().glob("*.toml"))}
 
 
+def papers() -> dict[str, Path]:
+    """Folders of figure files."""
+    return {path.parent.name: path.parent for path in sorted(folder().glob("*/paper.toml"))}
+
+
 def title(path: Path) -> str:
     return str(tomllib.loads(path.read_text(encoding="utf-8")).get("title", ""))
 

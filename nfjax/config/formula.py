@@ -29,23 +29,23 @@ _UNARY = (
 )
 
 
-class _Operation(NamedTuple):
+class Operation(NamedTuple):
     """`apply` takes the array module, numpy or jax.numpy, and then the arguments."""
 
     apply: Callable[..., Any]
     arguments: int | None = 1  # None is two or more
 
 
-def _from_module(name: str, arguments: int = 1) -> _Operation:
-    return _Operation(lambda xp, *values: getattr(xp, name)(*values), arguments)
+def _from_module(name: str, arguments: int = 1) -> Operation:
+    return Operation(lambda xp, *values: getattr(xp, name)(*values), arguments)
 
 
-def _either(plain: Callable[[Any], Any], traced: Callable[[Any], Any]) -> _Operation:
-    return _Operation(lambda xp, value: plain(value) if xp is np else traced(value))
+def _either(plain: Callable[[Any], Any], traced: Callable[[Any], Any]) -> Operation:
+    return Operation(lambda xp, value: traced(value) if xp is jnp else plain(value))
 
 
-def _comparison(compare: Callable[[Any, Any], Any]) -> _Operation:
-    return _Operation(lambda xp, left, right: xp.where(compare(left, right), 1.0, 0.0), 2)
+def _comparison(compare: Callable[[Any, Any], Any]) -> Operation:
+    return Operation(lambda xp, left, right: xp.where(compare(left, right), 1.0, 0.0), 2)
 
 
 FUNCTIONS = {
@@ -57,18 +57,18 @@ FUNCTIONS = {
     "erf": _either(scipy.special.erf, jax.lax.erf),
     "erfc": _either(scipy.special.erfc, jax.lax.erfc),
     "sigmoid": _either(scipy.special.expit, jax.nn.sigmoid),
-    "sech": _Operation(lambda xp, value: 1 / xp.cosh(value)),
-    "softplus": _Operation(lambda xp, value: xp.logaddexp(value, 0.0)),
-    "relu": _Operation(lambda xp, value: xp.maximum(value, 0.0)),
-    "heaviside": _Operation(lambda xp, value: xp.where(value > 0, 1.0, 0.0)),
-    "min": _Operation(lambda xp, *values: reduce(xp.minimum, values), None),
-    "max": _Operation(lambda xp, *values: reduce(xp.maximum, values), None),
-    "where": _Operation(lambda xp, test, yes, no: xp.where(test != 0, yes, no), 3),
+    "sech": Operation(lambda xp, value: 1 / xp.cosh(value)),
+    "softplus": Operation(lambda xp, value: xp.logaddexp(value, 0.0)),
+    "relu": Operation(lambda xp, value: xp.maximum(value, 0.0)),
+    "heaviside": Operation(lambda xp, value: xp.where(value > 0, 1.0, 0.0)),
+    "min": Operation(lambda xp, *values: reduce(xp.minimum, values), None),
+    "max": Operation(lambda xp, *values: reduce(xp.maximum, values), None),
+    "where": Operation(lambda xp, test, yes, no: xp.where(test != 0, yes, no), 3),
 }
 FUNCTIONS |= {alias: FUNCTIONS[name] for alias, name in _ALIASES.items()}
 FUNCTIONS |= {"minimum": FUNCTIONS["min"], "maximum": FUNCTIONS["max"]}
 
-_OPERATORS: dict[type, _Operation] = {
+_OPERATORS: dict[type, Operation] = {
     ast.Add: _from_module("add", 2),
     ast.Sub: _from_module("subtract", 2),
     ast.Mult: _from_module("multiply", 2),
@@ -92,10 +92,11 @@ _SYNTAX_CURE = (
 
 # A number, a name, or an operation followed by its arguments.
 Node = float | str | tuple[Any, ...]
+Extra = tuple[tuple[str, Operation], ...]
 
 
 @lru_cache(maxsize=4096)
-def parse(text: str) -> Node:
+def parse(text: str, extra: Extra = ()) -> Node:
     if len(text) > MAX_LENGTH:
         raise InputError(
             "", f"the formula has over {MAX_LENGTH} characters", "Move parts into [parameters]"
@@ -112,7 +113,7 @@ def parse(text: str) -> Node:
     try:
         if re.search(r"[^-+*/%<>=!(),_\d ]", masked):
             raise SyntaxError
-        return _convert(ast.parse(masked, mode="eval").body, leaves, 0)
+        return _convert(ast.parse(masked, mode="eval").body, leaves, FUNCTIONS | dict(extra), 0)
     except InputError:
         raise
     except (SyntaxError, RecursionError, MemoryError):
@@ -120,14 +121,19 @@ def parse(text: str) -> Node:
         raise InputError("", f"cannot read the formula '{shown}'", _SYNTAX_CURE) from None
 
 
-def _convert(node: ast.expr, leaves: Mapping[str, float | str], depth: int) -> Node:
+def _convert(
+    node: ast.expr,
+    leaves: Mapping[str, float | str],
+    functions: Mapping[str, Operation],
+    depth: int,
+) -> Node:
     if depth > MAX_DEPTH:
         raise InputError(
             "", f"the formula nests over {MAX_DEPTH} operations", "Move parts into [parameters]"
         )
 
     def inner(child: ast.expr) -> Node:
-        return _convert(child, leaves, depth + 1)
+        return _convert(child, leaves, functions, depth + 1)
 
     match node:
         case ast.Name(placeholder):
@@ -139,39 +145,39 @@ def _convert(node: ast.expr, leaves: Mapping[str, float | str], depth: int) -> N
             if isinstance(op, ast.Pow) and other in range(MAX_INTEGER_POWER + 1):
                 # Repeated multiplication is faster, and has a gradient at a negative base.
                 exponent = int(other)  # type: ignore[arg-type]
-                return _Operation(lambda xp, value: xp.power(value, exponent)), base
+                return Operation(lambda xp, value: xp.power(value, exponent)), base
             return _OPERATORS[type(op)], base, other
         case ast.Compare(left, ops, others) if len(ops) <= MAX_DEPTH:
             sides = [inner(one) for one in (left, *others)]
             tests = [(_OPERATORS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
             return reduce(lambda one, other: (_OPERATORS[ast.Mult], one, other), tests)
         case ast.Call(ast.Name(placeholder), arguments, []):
-            return _function(leaves[placeholder], len(arguments)), *map(inner, arguments)
+            return _function(leaves[placeholder], len(arguments), functions), *map(inner, arguments)
     raise SyntaxError
 
 
-def _function(name: float | str, count: int) -> _Operation:
+def _function(name: float | str, count: int, functions: Mapping[str, Operation]) -> Operation:
     if not isinstance(name, str):
         raise SyntaxError
-    if name not in FUNCTIONS:
-        raise InputError("", f"'{name}' is not a function", suggest(name, sorted(FUNCTIONS)))
-    wanted = FUNCTIONS[name].arguments
+    if name not in functions:
+        raise InputError("", f"'{name}' is not a function", suggest(name, sorted(functions)))
+    wanted = functions[name].arguments
     if count != wanted and (wanted or count < 2):
         raise InputError(
             "", f"{name}() is given {count} arguments", f"Give {wanted or '2 or more'}"
         )
-    return FUNCTIONS[name]
+    return functions[name]
 
 
-def _names(node: Node) -> set[str]:
+def names_in(node: Node) -> set[str]:
     if isinstance(node, tuple):
-        return {name for child in node[1:] for name in _names(child)}
+        return {name for child in node[1:] for name in names_in(child)}
     return {node} if isinstance(node, str) else set()
 
 
-def _value(node: Node, scope: Mapping[str, Any], xp: Any) -> Any:
+def value_of(node: Node, scope: Mapping[str, Any], xp: Any) -> Any:
     if isinstance(node, tuple):
-        return node[0].apply(xp, *(_value(child, scope, xp) for child in node[1:]))
+        return node[0].apply(xp, *(value_of(child, scope, xp) for child in node[1:]))
     return scope[node] if isinstance(node, str) else node
 
 
@@ -184,7 +190,7 @@ class Formula(eqx.Module):
 
     def __call__(self, *point: Any) -> Any:
         scope = CONSTANTS | self.parameters | dict(zip(self.variables, point, strict=True))
-        return _value(parse(self.text), scope, jnp)
+        return value_of(parse(self.text), scope, jnp)
 
 
 def compile_formula(source: float | str, parameters: Mapping[str, Any], variables: str = "") -> Any:
@@ -192,7 +198,7 @@ def compile_formula(source: float | str, parameters: Mapping[str, Any], variable
     if isinstance(source, jax.Array):
         return source
     node = parse(source) if isinstance(source, str) else source
-    names = _names(node)
+    names = names_in(node)
     for name in sorted(names - {*parameters, *variables, *CONSTANTS}):
         allowed = suggest(name, [*variables, *parameters, *CONSTANTS])
         cure = allowed if name in ("x", "t", "u") else f"{allowed}; or add it to [parameters]"
@@ -201,9 +207,9 @@ def compile_formula(source: float | str, parameters: Mapping[str, Any], variable
     if names & set(variables):
         return Formula(used, str(source), tuple(variables))
     if any(isinstance(value, jax.Array) for value in used.values()):
-        return _value(node, CONSTANTS | used, jnp)
+        return value_of(node, CONSTANTS | used, jnp)
     with np.errstate(all="ignore"):
-        value = float(_value(node, CONSTANTS | used, np))
+        value = float(value_of(node, CONSTANTS | used, np))
     if not math.isfinite(value):
         raise InputError(
             "",

@@ -11,7 +11,7 @@ import numpy as np
 import tomli_w
 
 from nfjax.config import bundled
-from nfjax.config.build import Builder, is_csv
+from nfjax.config.build import Builder, is_csv, resolve_parameters
 from nfjax.config.files import read_text
 from nfjax.config.overrides import assign, override
 from nfjax.config.schema import ConfigTable, validate_config
@@ -22,7 +22,7 @@ from nfjax.observe.trackers import Tracker
 from nfjax.studies.job import Experiment, Job, make_job
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Config:
     """A validated config. `model`, `run` and `track` are those of the unswept parameters."""
 
@@ -123,6 +123,11 @@ def experiment_at(config: Config, values: Mapping[str, float]) -> Experiment:
         for key, value in values.items():
             assign(document, key, value)
         return Builder(validate_config(document)).experiment()
+
+
+def parameters_at(config: Config, values: Mapping[str, Any]) -> dict[str, float]:
+    definitions = config._table.parameters
+    return resolve_parameters(definitions | {k: v for k, v in values.items() if k in definitions})
 
 
 def job_of(config: Config) -> Job:

@@ -1,6 +1,6 @@
 """The keys of a config, and errors that name the one at fault."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
@@ -36,7 +36,7 @@ def _rate(value: Any) -> Any:
     if not isinstance(kind, str) or kind not in RATE_TABLES:
         cause = "it is missing" if kind is None else f"'{kind}' is not a kind of rate"
         raise InputError("kind", cause, suggest(str(kind), RATE_TABLES))
-    return _validate(RATE_TABLES[kind], value).model_dump()
+    return validate_table(RATE_TABLES[kind], value).model_dump()
 
 
 Number = Annotated[Any, PlainValidator(_number_or_formula)]
@@ -142,15 +142,6 @@ class ConfigTable(Table):
     sweep: dict[str, list[Number]] = Field(default_factory=dict)
 
 
-_SUBTABLES: dict[str, type[Table]] = {
-    "domain": DomainTable,
-    "layer": LayerTable,
-    "connection": ConnectionTable,
-    "drive": DriveTable,
-    "noise": NoiseTable,
-    "track": TrackTable,
-    "run": RunTable,
-}
 _EXPECTED = {
     "string_type": "text in quotes",
     "bool_type": "true or false",
@@ -161,7 +152,7 @@ _EXPECTED = {
 }
 
 
-def validate_config(document: dict[str, Any]) -> ConfigTable:
+def check_format(document: dict[str, Any]) -> None:
     found = document.get("format", CONFIG_FORMAT)
     if found != CONFIG_FORMAT:
         raise InputError(
@@ -169,10 +160,14 @@ def validate_config(document: dict[str, Any]) -> ConfigTable:
             f"it is {found!r}, and this nfjax reads config format {CONFIG_FORMAT}",
             "Upgrade nfjax, or correct the number",
         )
-    return _validate(ConfigTable, document)
 
 
-def _validate(table: type[Table], document: dict[str, Any]) -> Any:
+def validate_config(document: dict[str, Any]) -> ConfigTable:
+    check_format(document)
+    return validate_table(ConfigTable, document)
+
+
+def validate_table(table: type[Table], document: dict[str, Any]) -> Any:
     try:
         return table.model_validate(document)
     except ValidationError as failure:
@@ -189,18 +184,30 @@ def _explain(error: Any, table: type[Table], document: dict[str, Any]) -> InputE
         return InputError(f"{key}.{inner.key}", inner.cause, inner.cure)
     if kind == "extra_forbidden":
         for part in place[:-1]:
-            table = _SUBTABLES.get(part, table)
+            if part in table.model_fields:
+                table = _table_in(table.model_fields[part].annotation) or table
         keys = [field.alias or name for name, field in table.model_fields.items()]
         return InputError(key, "this key is unknown", suggest(place[-1], keys))
     repeated = place in (("layer",), ("connection",))
     if kind == "missing":
+        field = table.model_fields.get(key)
         header = f"[[{key}]]" if repeated else f"[{key}]"
-        addition = f"a {header} table" if key in _SUBTABLES else f"{place[-1]} = ..."
+        addition = (
+            f"a {header} table" if field and _table_in(field.annotation) else f"{place[-1]} = ..."
+        )
         return InputError(key, "it is missing", f"Add {addition}")
     if repeated:
         return InputError(key, "it is not a list of tables", f"Head each one [[{key}]]")
-    expected = str(inner) if inner else _EXPECTED.get(kind, error["msg"])
+    other = error["msg"].removeprefix("Input should be ")
+    expected = str(inner) if inner else _EXPECTED.get(kind, other)
     return InputError(key, f"{error['input']!r:.80} is not allowed here", f"Give {expected}")
+
+
+def _table_in(annotation: Any) -> type[Table] | None:
+    """The table that a field holds, alone or in a list, a dict or an option."""
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        return annotation
+    return next(filter(None, map(_table_in, get_args(annotation))), None)
 
 
 def _label(place: tuple[Any, ...], document: dict[str, Any]) -> str:

@@ -1,22 +1,18 @@
 """What `nfjax theory` does with a config."""
 
 import json
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from nfjax.config.curves import along
 from nfjax.config.load import Config, experiment_at, sweep_axes
 from nfjax.errors import InputError, located
 from nfjax.report import theory
-from nfjax.report.style import write
-from nfjax.report.terminal import console
+from nfjax.report.console import console
 from nfjax.studies.job import describe, sweep_points
 from nfjax.theory.continuation import continuation
 from nfjax.theory.prediction import predict
 from nfjax.theory.steady import NoTheory
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -40,7 +36,7 @@ def show_theory(config: Config, *, as_json: bool, plot: Path | None) -> None:
                 console().print(heading, style="bold")
                 console().print(*theory.as_text(prediction, tracks), sep="\n")
             if not values and prediction.solution:
-                _draw(plot, theory.theory_figure, prediction, tracks, config.title)
+                _draw(plot, "theory_figure", prediction, tracks, config.title)
     if as_json:
         print(json.dumps(documents[0] | ({"sweep": documents[1:]} if axes else {})))
 
@@ -52,9 +48,7 @@ def show_branch(config: Config, name: str, end: Any, *, as_json: bool, plot: Pat
     tracks = config.model_at(**{name: end}).names
     with located(file=config._source):
         try:
-            branch = continuation(
-                lambda value: config.model_at(**{name: value}), config.parameters[name], end
-            )
+            branch = continuation(along(config, name, {}), config.parameters[name], end)
         except NoTheory as obstacle:
             raise InputError(
                 "--follow",
@@ -65,7 +59,7 @@ def show_branch(config: Config, name: str, end: Any, *, as_json: bool, plot: Pat
         print(json.dumps(theory.branch_json(branch, name, tracks)))
     else:
         console().print(*theory.branch_text(branch, name, tracks), sep="\n")
-    _draw(plot, theory.branch_figure, branch, name, tracks, config.title)
+    _draw(plot, "branch_figure", branch, name, tracks, config.title)
 
 
 def _check_plot(plot: Path | None) -> None:
@@ -77,7 +71,10 @@ def _check_plot(plot: Path | None) -> None:
         )
 
 
-def _draw(plot: Path | None, figure: Callable[..., "Figure"], *arguments: Any) -> None:
+def _draw(plot: Path | None, figure: str, *arguments: Any) -> None:
     if plot:
-        write(figure(*arguments), plot)
+        # Matplotlib takes a while to import, so only a figure pays for it.
+        from nfjax.report import style, theory_figures
+
+        style.write(getattr(theory_figures, figure)(*arguments), plot)
         console(stderr=True).print(f"Wrote {plot}")

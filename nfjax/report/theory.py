@@ -1,19 +1,14 @@
-"""Showing a prediction: as a table, as JSON, and as a figure."""
+"""Showing a prediction: as a table, or as JSON."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from rich.console import RenderableType
 
-from nfjax.report.style import COLOURS, literal, panels
-from nfjax.report.terminal import plain_table
+from nfjax.report.console import plain_table
 from nfjax.theory.continuation import Branch
 from nfjax.theory.prediction import Prediction, with_phases
-from nfjax.theory.steady import Solution
 
 SHOWN_EIGENVALUES = 6
 # Speeds and eigenvalues below this are rounding error, and are shown as 0 in tables.
@@ -85,46 +80,6 @@ def as_text(prediction: Prediction, tracks: Sequence[str]) -> list[RenderableTyp
     return lines + [f"Note: {note}" for note in prediction.notes]
 
 
-def theory_figure(prediction: Prediction, tracks: Sequence[str], title: str) -> Figure:
-    solution = prediction.solution
-    assert solution is not None
-    figure, ((profile, adjoint), (spectrum, potential)) = panels(2, 2, title)
-    _draw_layers(profile, solution, solution.profile, tracks)
-    profile.set(xlabel="x", ylabel="steady profile u")
-    profile.legend(frameon=False, fontsize=8)
-    spectrum.axvline(0, color="0.7", lw=0.8)
-    spectrum.plot(solution.eigenvalues.real, solution.eigenvalues.imag, "o", color=COLOURS[0])
-    spectrum.set(xlabel="eigenvalue, real part", ylabel="imaginary part")
-    if np.abs(solution.eigenvalues.imag).max() < 1e-6:
-        spectrum.set_ylim(-1, 1)
-    if prediction._motion is None:
-        adjoint.set_visible(False)
-        potential.set_visible(False)
-        return figure
-    # A Heaviside rate's adjoint holds delta functions, which only its integral can show.
-    running = np.cumsum(prediction.adjoint.sum(axis=0), axis=1) * (solution.x[1] - solution.x[0])
-    _draw_layers(adjoint, solution, running, tracks)
-    adjoint.set(xlabel="x", ylabel="adjoint, integrated up to x")
-    for mode in range(len(prediction.weights)):
-        board, colour = prediction.washboard(mode), COLOURS[mode % len(COLOURS)]
-        z = np.linspace(-1.5, 1.5, 600) * board.period
-        potential.plot(z, board.potential(z).round(12), color=colour)
-        wells = (board.attractors + board.period * np.arange(-1, 2)[:, None]).ravel()
-        if np.ptp(board.samples):
-            potential.plot(wells, board.potential(wells), "o", color=colour)
-    potential.set(xlabel="phase", ylabel="potential, with attractors")
-    return figure
-
-
-def _draw_layers(axes: Axes, solution: Solution, curves: np.ndarray, tracks: Sequence[str]) -> None:
-    slope = np.abs(np.gradient(solution.profile, axis=1)).max(axis=0)
-    first, *_, last = np.flatnonzero(slope > 2e-3 * slope.max())
-    shown = slice(first, last + 1)
-    for index, (track, curve) in enumerate(zip(tracks, curves, strict=True)):
-        style = {"color": COLOURS[index % len(COLOURS)], "ls": "--" if index % 2 else "-"}
-        axes.plot(solution.x[shown], curve[shown], label=literal(f"layer {track}"), **style)  # type: ignore[arg-type]
-
-
 def branch_json(branch: Branch, name: str, tracks: Sequence[str]) -> dict[str, Any]:
     return {
         "tracks": list(tracks),
@@ -139,35 +94,18 @@ def branch_json(branch: Branch, name: str, tracks: Sequence[str]) -> dict[str, A
 
 
 def branch_text(branch: Branch, name: str, tracks: Sequence[str]) -> list[RenderableType]:
-    table = plain_table(name, "stable", *(f"{what} ({', '.join(tracks)})" for what in _ALONG))
+    table = plain_table(
+        name, "stable", *(f"{what} ({', '.join(tracks)})" for what in BRANCH_MEASURES)
+    )
     for value, one in zip(branch.parameter, branch.solutions, strict=True):
-        cells = (", ".join(map(_shown, measure(one))) for measure in _ALONG.values())
+        cells = (", ".join(map(_shown, measure(one))) for measure in BRANCH_MEASURES.values())
         table.add_row(f"{value:.6g}", "yes" if one.stable else "no", *cells)
     folds = ", ".join(f"{name} = {fold:.6g}" for fold in branch.folds) or "none"
     return ["", table, "", f"Folds: {folds}"]
 
 
-_ALONG = {
+BRANCH_MEASURES = {
     "peak": lambda solution: solution.profile.max(axis=1),
     "half-width": lambda solution: solution.width / 2,
     "speed": lambda solution: solution.speed.round(10),
 }
-
-
-def branch_figure(branch: Branch, name: str, tracks: Sequence[str], title: str) -> Figure:
-    figure, (row,) = panels(1, len(_ALONG), title)
-    for axes, (label, measure) in zip(row, _ALONG.items(), strict=True):
-        for index, values in enumerate(np.array([measure(one) for one in branch.solutions]).T):
-            colour = COLOURS[index % len(COLOURS)]
-            axes.plot(branch.parameter, values, "--", color=colour, lw=1)
-            stable = np.where(branch.stable, values, np.nan)
-            axes.plot(
-                branch.parameter,
-                stable,
-                color=colour,
-                lw=2,
-                label=literal(f"layer {tracks[index]}"),
-            )
-        axes.set(xlabel=literal(name), ylabel=label)
-    row[0].legend(title="dashed: unstable", frameon=False, fontsize=8, title_fontsize=8)
-    return figure

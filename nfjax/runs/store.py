@@ -44,7 +44,7 @@ def make_folder(folder: Path) -> None:
         ) from None
 
 
-def save(data: xr.Dataset, path: Path) -> None:
+def save(data: xr.Dataset | xr.DataTree, path: Path) -> None:
     """Write beside the target and rename, so that an old file is never left half replaced."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:

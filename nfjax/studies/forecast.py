@@ -21,15 +21,18 @@ from nfjax.theory.prediction import Prediction
 from nfjax.theory.profiles import Grid, rates_of
 from nfjax.theory.steady import NoTheory
 
-# A nonlinear phase equation is sampled with this many trials, or fewer if that takes more steps
-# than the budget. Its seed is its own, so that its error is independent of the simulation's.
-THEORY_TRIALS, FEWEST_THEORY_TRIALS, THEORY_TRIAL_STEPS = 200_000, 2_000, 10**8
+# A nonlinear phase equation is sampled with ten times the run's trials, within these bounds, and
+# with fewer if that is over budget. Its own seed makes its error independent of the simulation's.
+THEORY_TRIALS, FEWEST_THEORY_TRIALS = (50_000, 1_000_000), 2_000
+THEORY_TRIAL_STEPS, THEORY_SHARE_OF_RUN = 3e7, 0.1
 THEORY_SEED = 7_000_000_001
 # The step, in units of the fastest time scale of the phase equation.
 PHASE_STEP = 0.15
 # The spread of rates at t = 0 may differ from the steady pattern's by this share without a note.
 UNSETTLED = 0.08
 PHASE_VALUES_PER_TRIAL = 32
+# Fixed, so that all points of a sweep share one compiled loop.
+PHASE_BLOCK = 2000
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,9 @@ def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) 
         mean, covariance = motion.linear_moments(first, run.times)
         return mean, 0, np.maximum(np.diagonal(covariance, axis1=1, axis2=2) + fast, 0), 0
     dt, noisy = phase_step(motion.equation, run), np.any(motion.equation.covariance)
-    trials = np.clip(THEORY_TRIAL_STEPS * dt / run.duration, FEWEST_THEORY_TRIALS, THEORY_TRIALS)
+    budget = max(THEORY_TRIAL_STEPS, THEORY_SHARE_OF_RUN * run.trials * run.steps)
+    wanted = np.clip(10 * run.trials, *THEORY_TRIALS)
+    trials = np.clip(budget * dt / run.duration, FEWEST_THEORY_TRIALS, wanted)
     sampling = replace(
         run,
         dt=dt,
@@ -120,7 +125,7 @@ def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) 
         settle=0,
         keep_paths=0,
         keep_fields=0,
-        block=None,
+        block=PHASE_BLOCK,
     )
     found = run_phases(motion.equation, first, sampling).displacement
     return found.mean, found.mean_se, np.maximum(found.variance + fast, 0), found.variance_se

@@ -1,7 +1,7 @@
 """Results as an xarray dataset: the layout of results.nc."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -57,10 +57,9 @@ def fields(ensemble: Ensemble, experiment: Experiment, *, with_example: bool) ->
     return data
 
 
-def assemble(parts: Sequence[xr.Dataset], axes: Axes) -> xr.Dataset:
-    """Stack one dataset a sweep point. Where points differ in their times, gaps hold NaN."""
-    pictured = [name for name in parts[0].variables if str(name).startswith("example_")]
-    stacked = [part.drop_vars(pictured, errors="ignore") for part in parts]
+def stack(parts: Sequence[xr.Dataset], axes: Mapping[str, Sequence[Any]]) -> xr.Dataset:
+    """One dataset from one a sweep point. Where points differ in their times, gaps hold NaN."""
+    stacked = list(parts)
     for name, values in reversed(list(axes.items())):
         stacked = [
             xr.concat(
@@ -71,14 +70,20 @@ def assemble(parts: Sequence[xr.Dataset], axes: Axes) -> xr.Dataset:
             )
             for start in range(0, len(stacked), len(values))
         ]
-    data = stacked[0].merge(parts[0][pictured], join="exact", compat="override")
-    data.attrs = {"format_version": FORMAT_VERSION, "versions": _versions()}
+    return stacked[0]
+
+
+def assemble(parts: Sequence[xr.Dataset], axes: Axes) -> xr.Dataset:
+    pictured = [name for name in parts[0].variables if str(name).startswith("example_")]
+    data = stack([part.drop_vars(pictured, errors="ignore") for part in parts], axes)
+    data = data.merge(parts[0][pictured], join="exact", compat="override")
+    data.attrs = {"format_version": FORMAT_VERSION, "versions": versions()}
     for key in _PER_POINT:
         data.attrs[key] = "; ".join(dict.fromkeys(part.attrs[key] for part in parts))
     return data
 
 
-def _versions() -> str:
+def versions() -> str:
     packages = ("nfjax", "jax", "jaxlib", "equinox", "numpy", "scipy")
     listed = [f"{name} {version(name)}" for name in packages]
     return ", ".join([*listed, f"python {platform.python_version()}"])

@@ -53,11 +53,11 @@ def warn_of_losses(data: xr.Dataset) -> xr.Dataset:
 
 
 def run_job(job: Job, progress: Progress | None = None) -> xr.Dataset:
-    parts = [_run_point(point, index == 0, progress) for index, point in enumerate(job.points)]
+    parts = [run_point(point, index == 0, progress) for index, point in enumerate(job.points)]
     return results.assemble(parts, job.axes)
 
 
-def _run_point(point: Point, with_example: bool, progress: Progress | None) -> xr.Dataset:
+def run_point(point: Point, with_example: bool, progress: Progress | None) -> xr.Dataset:
     experiment, chosen = point.experiment, point.plan
     model, run = experiment.model, experiment.run
     process = prepare(model, experiment.track, chosen, run.dt, run.settle_steps, run.precision)

@@ -11,11 +11,12 @@ from scipy.optimize import minimize_scalar
 
 from nfjax.errors import InputError
 from nfjax.model.network import Model
+from nfjax.model.rates import Heaviside
 from nfjax.model.structure import Survey, survey
 from nfjax.numerics import with_array_leaves
 from nfjax.theory.graph import steering
 from nfjax.theory.newton import ModelCurve, State
-from nfjax.theory.profiles import count_crossings
+from nfjax.theory.profiles import count_crossings, thresholds
 from nfjax.theory.steady import (
     NoTheory,
     Pattern,
@@ -31,6 +32,8 @@ MAX_POINTS = 2000
 # The branch ends where no step longer than this share of the usual one succeeds.
 SHORTEST_STEP = 1e-3
 MIN_TANGENT_COSINE = 0.9
+CORRECTOR_ITERATIONS = 10
+MIN_CELLS = 3
 
 
 @dataclass(frozen=True)
@@ -80,29 +83,46 @@ def _first_pattern(surveys: list[Survey], relax: bool) -> Pattern:
 
 
 def continuation(
-    build: Callable[[Any], Model], start: float, stop: float, steps: int = 30, relax: bool = True
+    build: Callable[[Any], Model],
+    start: float,
+    stop: float,
+    steps: int = 30,
+    relax: bool = True,
+    back_to: float | None = None,
 ) -> Branch:
     """Follow the solution of `build(start)` toward `stop`, and on through any folds.
 
-    The branch ends when its parameter leaves that interval, or the pattern gains or loses a
-    threshold crossing. `build` must accept a traced number. `steps` sets the step's length.
+    The branch ends when its parameter reaches `stop` or returns to `back_to` (by default `start`),
+    or when the pattern gains or loses a threshold crossing.
+    `build` must accept a traced number. `steps` sets the step's length.
     """
-    if not (np.isfinite([start, stop]).all() and start != stop and steps >= 1):
+    back_to = start if back_to is None else back_to
+    ordered = back_to <= start < stop or stop < start <= back_to
+    if not (np.isfinite([back_to, stop]).all() and ordered and steps >= 1):
         raise InputError(
             "continuation",
             f"it runs from {start:g} to {stop:g} in {steps} steps",
-            "Give two different, finite ends and at least one step",
+            "Give two different, finite ends, at least one step, and no back_to ahead of start",
         )
     surveys = [survey(build(float(end))) for end in (start, stop)]
     with jax.enable_x64(True):
         first = _first_pattern(surveys, relax)
         crossings = max(2, *count_crossings(first.model, first.state.profile))
-        family = ModelCurve(build, first.grid.points, crossings)
+        family = ModelCurve(with_array_leaves(build), first.grid.points, crossings)
         state = first.state._replace(parameter=np.asarray(float(start)))
         pattern = replace(first, family=family, state=state)
-        states, folds = _Follower(pattern, start, stop).follow(1 / steps)
+        states, folds = _Follower(pattern, back_to, stop).follow(1 / steps)
         solutions = tuple(replace(pattern, state=one).describe() for one in states)
     return Branch(np.array([one.parameter for one in states]), solutions, np.array(folds))
+
+
+def _resolved(pattern: Pattern) -> bool:
+    """False when a bump, or a gap between bumps, is about to vanish between grid points."""
+    above = pattern.state.profile > thresholds(pattern.model)[:, None]
+    crossing = above != np.roll(above, 1, axis=1)
+    crowded = sum(np.roll(crossing, cells, axis=1) for cells in range(MIN_CELLS)) > 1
+    steps = [isinstance(layer.rate, Heaviside) for layer in pattern.model.layers]
+    return not np.asarray(crowded)[steps].any()
 
 
 class _Follower:
@@ -110,7 +130,7 @@ class _Follower:
 
     def __init__(self, pattern: Pattern, start: float, stop: float) -> None:
         self.pattern, self.start, self.stop = pattern, start, stop
-        profile = pattern.state.profile
+        self.newton, profile = pattern.newton, pattern.state.profile
         self.weights = 4 / (profile.size * np.ptp(profile) ** 2), 0.0, 1 / (stop - start) ** 2
 
     def _weighted(self, change: State) -> State:
@@ -122,15 +142,18 @@ class _Follower:
         return change.plus(change, 1 / length - 1), length
 
     def _solve(self, guess: State, tangent: State | None) -> State | None:
-        solved = self.pattern.newton.solve(guess, tangent and self._weighted(tangent))
-        return solved if solved and same_kind(self.pattern, solved) else None
+        normal = tangent and self._weighted(tangent)
+        if not (solved := self.newton.solve(guess, normal, CORRECTOR_ITERATIONS)):
+            return None
+        found = replace(self.pattern, state=solved)
+        return solved if same_kind(self.pattern, found) and _resolved(found) else None
 
     def _progress(self, state: State) -> float:
         return float((state.parameter - self.start) / (self.stop - self.start))
 
     def follow(self, usual: float) -> tuple[list[State], list[float]]:
         states, folds, length = [self.pattern.state], [], usual
-        nudged = self.start + 1e-2 * usual * (self.stop - self.start)
+        nudged = states[0].parameter + 1e-2 * usual * (self.stop - self.start)
         second = self._solve(states[0]._replace(parameter=np.asarray(nudged)), None)
         if second is None:
             return states, []

@@ -70,11 +70,13 @@ class Frame(eqx.Module):
     crossings: int = eqx.field(static=True)  # the most that any layer has
 
     def firing(self, profile: Profile) -> Fields:
+        layers = list(zip(self.equation.rates, profile, strict=True))
+        excess = [u - rate.threshold for rate, u in layers if isinstance(rate, Heaviside)]
+        # One batched call compiles much faster than one a layer.
+        steps = iter(jax.vmap(lambda one: self._step(one))(jnp.stack(excess)) if excess else ())
         return tuple(
-            self._step(field - rate.threshold)
-            if isinstance(rate, Heaviside)
-            else self._projected(rate, field)
-            for rate, field in zip(self.equation.rates, profile, strict=True)
+            next(steps) if isinstance(rate, Heaviside) else self._projected(rate, u)
+            for rate, u in layers
         )
 
     def residual(self, profile: Profile, speeds: Float[Array, " layers"]) -> Profile:

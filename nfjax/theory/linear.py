@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from nfjax.compiling import setup_jit
+from nfjax.model.network import Model
 from nfjax.theory.newton import Family, State, linearise, local_symbol
 
 BATCH = 8
@@ -53,10 +54,12 @@ def _transposed(derivative: Any, like: State, rows: Array) -> Array:
     return jax.vmap(lambda row: jax.linear_transpose(derivative, like)(row)[0].profile)(rows)
 
 
-def linear_model(family: Family, state: State, observed: Rows | None = None) -> Linearisation:
+def linear_model(
+    family: Family, model: Model, state: State, observed: Rows | None = None
+) -> Linearisation:
     """`observed` holds further covectors that the basis must follow, such as tracked positions."""
     shape, derivative = state.profile.shape, linearise(family, state)[1]
-    symbol = local_symbol(family.model(float(state.parameter)), state.speeds).conj()
+    symbol = local_symbol(model, state.speeds).conj()
     rate = float(-symbol.real.max())
 
     def adjoint(rows: np.ndarray) -> np.ndarray:

@@ -95,15 +95,17 @@ def local_symbol(model: Model, speeds: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class Newton:
     family: Family
+    model: Model  # any one nearby, for the preconditioner
     modules: list[np.ndarray]  # empty if the pattern is held in place
 
-    def solve(self, guess: State, normal: State | None = None) -> State | None:
+    def solve(
+        self, guess: State, normal: State | None = None, iterations: int = MAX_ITERATIONS
+    ) -> State | None:
         """The solution near `guess`, if there is one. Steps are orthogonal to `normal`.
 
         Without a `normal`, the parameter stays as it is.
         """
-        model = self.family.model(float(guess.parameter))
-        grid, state = Grid(model.domain), guess
+        model, grid, state = self.model, Grid(self.model.domain), guess
         if normal is None:
             normal = State(np.zeros_like(guess.profile), np.zeros_like(guess.speeds), np.ones(()))
         members = np.zeros((len(self.modules), len(guess.speeds)))
@@ -119,7 +121,7 @@ class Newton:
             return residual, derivative, float(np.linalg.norm(residual * taus) / scale)
 
         residual, derivative, error = evaluate(state)
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(iterations):
             if not error > TOLERANCE:
                 return state if np.isfinite(error) else None
             symbol = local_symbol(model, state.speeds)

@@ -89,6 +89,25 @@ class Grid:
         changes = (excess > 0) != np.roll(excess > 0, -1)
         return int(changes[: -1 if self.on_line else None].sum())
 
+    def width(self, excess: Float[np.ndarray, " points"]) -> float:
+        """The length over which `excess` is positive."""
+        if self.on_line and max(excess[0], excess[-1]) > 0:
+            return np.inf
+        ends = np.stack([excess, np.roll(excess, -1)])
+        span = np.abs(ends).sum(axis=0)
+        return float((np.maximum(ends, 0).sum(axis=0) / np.where(span, span, 1)).sum() * self.dx)
+
+    def edge(self, excess: Float[np.ndarray, " points"]) -> float:
+        """The falling zero nearest x = 0, or NaN."""
+        right = np.append(excess[1:], excess[-1 if self.on_line else 0])
+        falls = (excess > 0) & (right <= 0)
+        places = self.x[falls] + self.dx * excess[falls] / (excess - right)[falls]
+        return float(min(places, key=abs, default=np.nan))
+
+
+def thresholds(model: Model) -> np.ndarray:
+    return np.array([float(getattr(layer.rate, "threshold", np.nan)) for layer in model.layers])
+
 
 def count_crossings(model: Model, profile: Profiles) -> list[int]:
     grid = Grid(model.domain)

@@ -43,6 +43,8 @@ def neutral_modes(equation: PhaseEquation, graph: Graph) -> tuple[np.ndarray, np
     shares = np.zeros((len(relaxation), len(roots)))
     for index, members in enumerate(roots):
         block = relaxation[np.ix_(members, members)]
+        # A root's rows sum to 0. Imposing that keeps rounding error from posing as a coupling.
+        block = block - np.diag(block.sum(axis=1))
         system = np.vstack([block.T / (np.abs(block).max() or 1), np.ones(len(members))])
         weights[index, members] = np.linalg.lstsq(system, np.eye(len(system))[-1])[0]
         shares[members, index] = 1

@@ -87,7 +87,7 @@ def find_response(pattern: Pattern, tracker: Tracker) -> Response:
     shifts = -slope * (graph.owners == np.arange(len(layers))[:, None])[..., None]
     sensors = gradient * (np.arange(len(profile)) == layers[:, None])[..., None]
     sensors /= (sensors * shifts).sum(axis=(1, 2), keepdims=True)
-    linear = linear_model(pattern.family, pattern.state, sensors)
+    linear = linear_model(pattern.family, pattern.model, pattern.state, sensors)
     return Response(
         pattern,
         positions,

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -21,13 +22,22 @@ from nfjax.theory.frame import Frame, concrete_equation, on_grid
 from nfjax.theory.graph import Graph
 from nfjax.theory.linear import Linearisation, linear_model
 from nfjax.theory.newton import Family, Newton, OneModel, State, linearise
-from nfjax.theory.profiles import Grid, Profiles, count_crossings, has_pattern, rates_of, sampled
+from nfjax.theory.profiles import (
+    Grid,
+    Profiles,
+    count_crossings,
+    has_pattern,
+    rates_of,
+    sampled,
+    thresholds,
+)
 
 STEPS_PER_TAU = 50
 # Newton's method is tried after the field has relaxed this long, in its longest tau.
 RELAXATION_STAGES = (15, 45, 140, 400)
 MAX_STEPS_PER_STAGE = 100_000
 MAX_UNKNOWNS = 2**17
+MEASURING_POINTS = 2**13
 # Grid cells across the steepest slope: of u under a step, and of any other rate.
 CELLS_PER_EDGE = 64
 CELLS_PER_RATE_SLOPE = 6
@@ -43,13 +53,15 @@ class Solution:
     """A pattern u_j(x - speed_j t) of the noise-free equation, on a grid fine enough for it.
 
     `width` is the length of each layer's set above threshold: NaN for a rate without one, and
-    infinite for a front. `stable` disregards the modes that only shift the pattern.
+    infinite for a front. `edge` is where u falls through threshold, the crossing nearest x = 0
+    if there are several. `stable` disregards the modes that only shift the pattern.
     """
 
     x: Float[np.ndarray, " points"] = field(repr=False)
     profile: Float[np.ndarray, "layers points"] = field(repr=False)
     speed: Float[np.ndarray, " layers"]
     width: Float[np.ndarray, " layers"]
+    edge: Float[np.ndarray, " layers"]
     eigenvalues: Complex[np.ndarray, " modes"]
     stable: bool
 
@@ -63,7 +75,7 @@ class Pattern:
     graph: Graph
     held: bool  # by inputs or gains, so that it has no speed and no neutral mode
 
-    @property
+    @cached_property
     def model(self) -> Model:
         return self.family.model(float(self.state.parameter))
 
@@ -73,30 +85,21 @@ class Pattern:
 
     @property
     def newton(self) -> Newton:
-        return Newton(self.family, [] if self.held else self.graph.modules)
+        return Newton(self.family, self.model, [] if self.held else self.graph.modules)
 
     @property
     def neutral_modes(self) -> int:
         return 0 if self.held else len(self.graph.roots)
 
     def describe(self, linear: Linearisation | None = None) -> Solution:
-        linear = linear or linear_model(self.family, self.state)
+        linear = linear or linear_model(self.family, self.model, self.state)
         stable = linear.is_stable(self.neutral_modes)
-        widths = [
-            _width(self.grid, u - float(getattr(layer.rate, "threshold", np.nan)))
-            for layer, u in zip(self.model.layers, self.state.profile, strict=True)
-        ]
-        return Solution(
-            self.grid.x, *self.state[:2], np.array(widths), linear.eigenvalues, stable=stable
-        )
-
-
-def _width(grid: Grid, excess: np.ndarray) -> float:
-    if grid.on_line and max(excess[0], excess[-1]) > 0:
-        return math.inf
-    ends = np.stack([excess, np.roll(excess, -1)])
-    span = np.abs(ends).sum(axis=0)
-    return float((np.maximum(ends, 0).sum(axis=0) / np.where(span == 0, 1, span)).sum() * grid.dx)
+        (profile, speeds, _), grid = self.state, self.grid
+        # Crossings are interpolated linearly, which needs a finer grid for a narrow bump.
+        fine = Grid(type(grid.domain)(grid.length, max(grid.points, MEASURING_POINTS)))
+        excess = grid.resampled(profile, fine.points) - thresholds(self.model)[:, None]
+        widths, edges = (np.array([one(row) for row in excess]) for one in (fine.width, fine.edge))
+        return Solution(grid.x, profile, speeds, widths, edges, linear.eigenvalues, stable)
 
 
 def check_autonomous(model: Model) -> None:
@@ -169,18 +172,16 @@ def polish(model: Model, links: np.ndarray, profile: Profiles, *, held: bool) ->
     for module in guess.newton.modules:
         state.speeds[module] = -np.vdot(change[module], slope[module]) / (slope[module] ** 2).sum()
     solved = guess.newton.solve(state) if graph.patterned.any() else None
-    if solved is None or not same_kind(guess, solved):
+    if solved is None or not same_kind(guess, replace(guess, state=solved)):
         return None
     return Pattern(family, solved, graph, held)
 
 
-def same_kind(pattern: Pattern, state: State) -> bool:
-    """Whether `state` has patterns in the same layers, with as many crossings."""
-    model = pattern.family.model(float(state.parameter))
-    before = count_crossings(pattern.model, pattern.state.profile)
-    return before == count_crossings(model, state.profile) and bool(
-        (has_pattern(model, state.profile) == pattern.graph.patterned).all()
-    )
+def same_kind(first: Pattern, second: Pattern) -> bool:
+    """Whether they have patterns in the same layers, with as many crossings."""
+    before, after = (count_crossings(one.model, one.state.profile) for one in (first, second))
+    patterned = has_pattern(second.model, second.state.profile)
+    return before == after and bool((patterned == first.graph.patterned).all())
 
 
 def _points_needed(model: Model, profile: Profiles, patterned: np.ndarray) -> int:

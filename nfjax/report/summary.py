@@ -1,64 +1,15 @@
-"""What the command line prints: the progress bar and the summary table."""
+"""The tables that sum up a run."""
 
 import math
-import sys
-import threading
-import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
 from itertools import product
 
 import xarray as xr
-from rich import box, progress
-from rich.console import Console, RenderableType
+from rich.console import RenderableType
 from rich.table import Table
 
+from nfjax.report.console import plain_table
 from nfjax.studies.results import each_point, swept_names
-
-LOG_INTERVAL_SECONDS = 30
-
-
-def console(*, stderr: bool = False) -> Console:
-    """Users' text is never markup, and a log file gets whole lines."""
-    interactive = (sys.stderr if stderr else sys.stdout).isatty()
-    width = None if interactive else 200
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
-
-
-@contextmanager
-def progress_bar(total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, and an occasional line in a log."""
-    screen = console(stderr=True)
-    if not screen.is_terminal:
-        yield _ProgressLog(total, screen)
-        return
-    columns = (
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
-        "elapsed,",
-        progress.TimeRemainingColumn(),
-        "left",
-    )
-    with progress.Progress(*columns, console=screen, transient=True, refresh_per_second=2) as bar:
-        task = bar.add_task("", total=total)
-        yield lambda work: bar.advance(task, work)
-
-
-class _ProgressLog:
-    def __init__(self, total: int, screen: Console) -> None:
-        self.total, self.screen, self.done, self.lock = total, screen, 0, threading.Lock()
-        self.started = self.reported = time.monotonic()
-
-    def __call__(self, work: int) -> None:
-        with self.lock:
-            self.done, now = self.done + work, time.monotonic()
-            if self.done and now - self.reported > LOG_INTERVAL_SECONDS:
-                left = timedelta(seconds=round((now - self.started) * (self.total / self.done - 1)))
-                self.screen.print(f"{self.done / self.total:.0%} done, {left} left")
-                self.reported = now
 
 
 def with_error(value: float, error: float) -> str:
@@ -71,13 +22,6 @@ def with_error(value: float, error: float) -> str:
     if not 0 <= places <= 7:
         return f"{value:.4g} ± {error:.2g}"
     return f"{value:.{places}f} ± {error:.{places}f}"
-
-
-def plain_table(*headings: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading in headings:
-        table.add_column(heading, overflow="fold")
-    return table
 
 
 def summary(data: xr.Dataset) -> Table:

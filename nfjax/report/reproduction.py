@@ -1,0 +1,125 @@
+"""What `nfjax reproduce` does: run figure files, and write their pictures, data and checks."""
+
+import json
+import re
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from nfjax.config.figures import FigureFile, load_paper
+from nfjax.errors import InputError
+from nfjax.report.console import console, progress_bar
+from nfjax.report.page import render_page
+from nfjax.report.panels import draw_figure
+from nfjax.report.style import write
+from nfjax.runs import store
+from nfjax.runs.checks import run_checks
+from nfjax.runs.estimate import estimate
+from nfjax.runs.figure_data import FigureData, run_figures
+from nfjax.studies.results import FORMAT_VERSION, versions
+
+
+def reproduce_paper(
+    source: str, chosen: list[str], folder: Path, *, quick: bool, overwrite: bool
+) -> bool:
+    """True if every check of the chosen figures passes."""
+    started, screen = time.monotonic(), console()
+    title, figures = load_paper(source, chosen, quick)
+    records = _stored_records(folder)
+    for figure in figures:
+        number = figure.table.figure
+        if not overwrite and number in records and records[number]["resolved"] != figure.resolved():
+            raise InputError(
+                "--out",
+                f"{folder} holds figure {number} made with other settings",
+                "Choose another folder, or add --overwrite",
+            )
+    seconds, work = map(sum, zip(*map(estimate, figures), strict=True))
+    store.make_folder(folder)
+    screen.print(title, style="bold")
+    screen.print(f"Estimated time on two CPU cores: {_duration(seconds)}.")
+    passed = True
+    with progress_bar(int(work)) as progress, closing(run_figures(figures, progress)) as finished:
+        for figure, data in finished:
+            record = records[figure.table.figure] = _make(figure, data, folder)
+            failed = [one for one in record["checks"] if not one["ok"]]
+            passed &= not failed
+            count = len(record["checks"])
+            screen.print(f"Fig. {record['figure']}: {count - len(failed)} of {count} checks passed")
+            for one in failed:
+                screen.print(
+                    f"  FAILED {one['quantity']}: measured {one['measured']}, "
+                    f"expected {one['expected']} ± {one['tolerance']}"
+                )
+            _write_index(title, records, folder)
+    screen.print(f"Wrote {folder / 'index.html'} in {_duration(time.monotonic() - started)}.")
+    return passed
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{seconds / 60:.1f} minutes"
+
+
+def _make(figure: FigureFile, data: FigureData, folder: Path) -> dict[str, Any]:
+    table = figure.table
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "versions": versions(),
+        "config": figure.resolved(),
+    }
+    # The data is saved first, so that a slip in a panel or a check does not lose a long run.
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **data.studies})
+    store.save(tree, folder / f"{table.figure}.nc")
+    drawing = draw_figure(figure, data.scope)
+    for suffix in ("png", "pdf"):
+        write(drawing, folder / f"{table.figure}.{suffix}")
+    record = {
+        "format_version": FORMAT_VERSION,
+        "figure": table.figure,
+        "title": table.title,
+        "caption": table.caption,
+        "quick": figure.quick,
+        "resolved": attributes["config"],
+        "notes": [note for name, one in data.studies.items() if (note := _losses(name, one))],
+        "checks": [one.as_json() for one in run_checks(figure, data.scope)],
+        "approximations": [
+            one.as_json() for one in run_checks(figure, data.scope, "approximation")
+        ],
+    }
+    (folder / f"{table.figure}.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
+    return record
+
+
+def _losses(name: str, study: xr.Dataset) -> str | None:
+    if "trials_dead" not in study:
+        return None
+    lost = int((study["trials_dead"] + study["trials_diverged"]).max())
+    if not lost or ("trials_alive" in study and study["trials_alive"].max() <= 1):
+        return None
+    return f"Study '{name}' lost up to {lost:,} trials at a point. Its statistics leave them out."
+
+
+def _stored_records(folder: Path) -> dict[str, dict[str, Any]]:
+    """Figures made earlier stay on the page when others are added."""
+    records = {}
+    for path in folder.glob("*.json"):
+        try:
+            record = json.loads(path.read_text(encoding="utf-8"))
+            if record["resolved"] and (folder / f"{record['figure']}.png").exists():
+                records[record["figure"]] = record
+        except (OSError, ValueError, KeyError, TypeError):
+            continue
+    return records
+
+
+def _write_index(title: str, records: dict[str, dict[str, Any]], folder: Path) -> None:
+    def natural(number: str) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(4), number)
+
+    ordered = [records[number] for number in sorted(records, key=natural)]
+    checks = [one for record in ordered for one in record["checks"]]
+    (folder / "checks.json").write_text(json.dumps(checks, indent=1), encoding="utf-8")
+    (folder / "index.html").write_text(render_page(title, ordered, folder), encoding="utf-8")

@@ -1,0 +1,38 @@
+"""A rough forecast of how long figures take, made before anything is compiled."""
+
+from nfjax.config.figures import FigureFile
+from nfjax.config.load import experiment_at
+from nfjax.engine.planner import make_plan
+from nfjax.model.domains import Line
+from nfjax.model.structure import survey
+from nfjax.runs.figure_data import points_of
+
+# On the two cores of docs/benchmarks.md: seconds a trial-step, for each layer or grid value.
+_PER_LAYER = {"edges": 13e-9, "phases": 10e-9}
+_PER_VALUE = {"modal": 1.4e-9, "grid": 9e-9}
+_PER_STUDY, _PER_POINT = 3.0, {"ensemble": 0.5, "theory": 0.3, "hops": 2.0, "branch": 2.0}
+
+
+def estimate(figure: FigureFile) -> tuple[float, int]:
+    """Seconds, and the trial-steps that progress is counted in."""
+    seconds, work = 0.0, 0
+    for study in figure.table.study.values():
+        if study.kind == "closed-form":
+            continue
+        config = figure.config(study)
+        changes = points_of(config, figure.cases(study))[1]
+        seconds += _PER_STUDY + len(changes) * _PER_POINT[study.kind]
+        if study.kind not in ("ensemble", "hops"):
+            continue
+        experiments = [experiment_at(config, change) for change in changes]
+        steps = sum(one.run.trials * one.run.steps for one in experiments)
+        model, run, track = experiments[0].model, experiments[0].run, experiments[0].track
+        work += steps
+        if run.trials == 1:
+            continue
+        path = (
+            "phases" if run.equation == "phases" else make_plan([survey(model)], track, [run]).path
+        )
+        values = model.domain.points * (2 if isinstance(model.domain, Line) else 1)
+        seconds += steps * len(model.layers) * (_PER_LAYER.get(path) or _PER_VALUE[path] * values)
+    return seconds, work

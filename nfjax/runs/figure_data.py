@@ -1,0 +1,148 @@
+"""Running the studies of a figure file."""
+
+import threading
+from collections.abc import Generator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from nfjax.config.curves import along
+from nfjax.config.expressions import compute
+from nfjax.config.figures import FigureFile, StudyTable
+from nfjax.config.load import Config, experiment_at, parameters_at, sweep_axes
+from nfjax.engine.ensemble import Progress
+from nfjax.errors import InputError, located
+from nfjax.studies import measures
+from nfjax.studies.job import make_job, sweep_points
+from nfjax.studies.results import stack
+from nfjax.theory.papers import FORMS
+from nfjax.theory.steady import NoTheory
+
+_MEASURES = {"ensemble": measures.ensemble, "theory": measures.theory, "hops": measures.hops}
+
+
+@dataclass(frozen=True)
+class FigureData:
+    studies: dict[str, xr.Dataset]
+    # What formulas may name: parameters, STUDY_variable, and the values in [let].
+    scope: dict[str, Any]
+
+
+def points_of(
+    config: Config, cases: Mapping[str, Mapping[str, Any]]
+) -> tuple[dict[str, list[Any]], list[dict[str, Any]]]:
+    """The axes, with the cases first, and each point's changes to the config."""
+    axes = sweep_axes(config)
+    changes = [{**case, **point} for case in cases.values() or [{}] for point in sweep_points(axes)]
+    return ({"case": list(cases)} if cases else {}) | axes, changes
+
+
+def run_figures(
+    figures: Sequence[FigureFile], progress: Progress
+) -> Generator[tuple[FigureFile, FigureData]]:
+    """As they finish. Two run at once, so that one can compile while the other computes."""
+    stopped = threading.Event()
+
+    def report(work: int) -> None:
+        if stopped.is_set():
+            raise InterruptedError
+        progress(work)
+
+    with ThreadPoolExecutor(2) as pool:
+        running = {pool.submit(run_studies, figure, report): figure for figure in figures}
+        try:
+            for done in as_completed(running):
+                yield running[done], done.result()
+        finally:
+            stopped.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def run_studies(figure: FigureFile, progress: Progress | None = None) -> FigureData:
+    """Studies run in order, and each value in [let] is computed as soon as it can be."""
+    config = figure.config()
+    data, waiting = FigureData({}, dict(config.parameters)), dict(figure.table.let)
+    with located(file=str(figure.path)):
+        for name, study in figure.table.study.items():
+            with located(within=f"study.{name}"):
+                try:
+                    found = _run_study(figure, study, data.scope, config.model.names, progress)
+                except NoTheory as obstacle:
+                    raise InputError("", f"no theory: {obstacle}", "Change its settings") from None
+            data.studies[name] = found
+            data.scope.update({f"{name}_{key}": found[key] for key in found.variables})
+            _resolve(waiting, data.scope, last=len(data.studies) == len(figure.table.study))
+    return data
+
+
+def _resolve(waiting: dict[str, Any], scope: dict[str, Any], *, last: bool) -> None:
+    for name, source in list(waiting.items()):
+        try:
+            with located(within=f"let.{name}"):
+                scope[name] = compute(source, scope)
+            del waiting[name]
+        except InputError:
+            if last:
+                raise
+
+
+def _run_study(
+    figure: FigureFile,
+    study: StudyTable,
+    scope: dict[str, Any],
+    tracks: tuple[str, ...],
+    progress: Progress | None,
+) -> xr.Dataset:
+    if study.kind == "closed-form":
+        return _closed_form(study, scope, tracks)
+    derived = {key: float(compute(source, scope)) for key, source in study.derive.items()}
+    config = figure.config(study, derived)
+    axes, changes = points_of(config, figure.cases(study))
+    parameters = [parameters_at(config, change) for change in changes]
+    if study.kind == "branch":
+        parts = [_branch(config, study, change) for change in changes]
+    else:
+        job = make_job(
+            lambda at: experiment_at(config, changes[int(at["point"])]),
+            {"point": range(len(changes))},
+        )
+        parts = [_MEASURES[study.kind](point, progress) for point in job.points]
+    parts = [
+        part.assign({name: value for name, value in values.items() if name not in {*axes, *part}})
+        for part, values in zip(parts, parameters, strict=True)
+    ]
+    return stack(parts, axes)
+
+
+def _branch(config: Config, study: StudyTable, change: dict[str, Any]) -> xr.Dataset:
+    build, limits = along(config, study.parameter, change), (min(study.limits), max(study.limits))
+    return measures.branch(
+        build, parameters_at(config, change)[study.parameter], limits, study.steps
+    )
+
+
+def _closed_form(study: StudyTable, scope: dict[str, Any], tracks: tuple[str, ...]) -> xr.Dataset:
+    """The form at each point of its broadcast arguments. Lists become vectors and matrices."""
+    sources, structure = jax.tree.flatten(study.arguments)
+    arrays = xr.broadcast(*(compute(source, scope) for source in sources))
+    dims, shape = arrays[0].dims, arrays[0].shape
+    columns = np.stack([one.transpose(*dims).values.ravel() for one in arrays], axis=1)
+    # Branches of unequal length are padded with NaN.
+    results = {
+        index: FORMS[study.form](**jax.tree.unflatten(structure, row.tolist()))
+        for index, row in enumerate(columns)
+        if np.isfinite(row).all()
+    }
+    data = xr.Dataset(coords={dim: arrays[0][dim].values for dim in dims})
+    for name, sample in next(iter(results.values()), {}).items():
+        extra, inner = ([sample[0]], sample[1].shape) if isinstance(sample, tuple) else ([], ())
+        values = np.full((len(columns), *inner), np.nan)
+        for index, result in results.items():
+            values[index] = result[name][1] if extra else result[name]
+        data[name] = (*dims, *extra), values.reshape(shape + inner)
+    labels = {"track": list(tracks), "mode": np.arange(data.sizes.get("mode", 0))}
+    return data.assign_coords({dim: one for dim, one in labels.items() if dim in data.dims})

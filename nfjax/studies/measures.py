@@ -1,0 +1,105 @@
+"""The general studies that figures are made from. Each gives one dataset for one sweep point."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from nfjax.engine.ensemble import Progress
+from nfjax.model.network import Model
+from nfjax.studies.hops import count_hops
+from nfjax.studies.job import Point
+from nfjax.studies.simulate import predict_point, run_point
+from nfjax.theory.continuation import continuation
+from nfjax.theory.profiles import Grid, thresholds
+from nfjax.theory.steady import NoTheory, Solution
+
+POTENTIAL_POINTS = 385
+
+
+def ensemble(point: Point, progress: Progress | None) -> xr.Dataset:
+    """A run's variables, under short names. With fields kept, also trial 0's shape."""
+    data, model = run_point(point, False, progress), point.experiment.model
+    if "field" in data:
+        first = data[["field", "field_position"]].isel(field_trial=0, drop=True)
+        excess, grid = first["field"].values - thresholds(model)[:, None], Grid(model.domain)
+        first["half_width"] = ("time", "track"), np.apply_along_axis(grid.width, -1, excess) / 2
+        first["place"] = data["x"] + data["field_window"].isel(field_trial=0, drop=True)
+        data = data.drop_dims("field_trial").merge(first.rename(field_position="position"))
+    names = {name: str(name).replace("displacement_", "") for name in data.data_vars}
+    return data.rename(names)
+
+
+def _shape(solutions: tuple[Solution, ...]) -> dict[str, np.ndarray]:
+    return {
+        "half_width": np.array([one.width / 2 for one in solutions]),
+        "speed": np.array([one.speed for one in solutions]),
+        "edge": np.array([one.edge for one in solutions]),
+    }
+
+
+def theory(point: Point, progress: Progress | None) -> xr.Dataset:
+    """The general theory's long-time limits, spectrum, adjoint weights and potential."""
+    prediction, model = predict_point(point), point.experiment.model
+    if prediction.reason or not prediction.solution:
+        raise NoTheory(prediction.reason)
+    by_track = {name: one[0] for name, one in _shape((prediction.solution,)).items()}
+    by_track |= {"velocity": prediction.velocity, "variance_rate": prediction.variance_rate}
+    data = xr.Dataset({name: ("track", one) for name, one in by_track.items()})
+    data["eigenvalue"] = "mode", prediction.eigenvalues.real
+    data.coords.update({"track": list(model.names), "mode": np.arange(data.sizes["mode"])})
+    if prediction._motion:
+        data["weight"] = "track", prediction.weights.sum(axis=0)
+        data.coords["phase"] = np.linspace(-0.5, 0.5, POTENTIAL_POINTS) * Grid(model.domain).length
+        data["potential"] = "phase", prediction.washboard().potential(data["phase"].values)
+    return data
+
+
+def hops(point: Point, progress: Progress | None) -> xr.Dataset:
+    """Rates out of each well: counted in the first track's kept paths, and of the Markov chain."""
+    prediction, experiment = predict_point(point), point.experiment
+    if not len(prediction.washboard().attractors):
+        raise NoTheory("the potential has no wells to hop between")
+    chain = prediction.washboard().markov_chain()
+    run = replace(experiment.run, keep_paths=experiment.run.trials, theory="off")
+    data = run_point(replace(point, experiment=replace(experiment, run=run)), True, progress)
+    paths = data["displacement"].values[:, :, 0] + data["example_position"].values[0, 0]
+    left, right, dwell = count_hops(paths, run.times, chain.attractors, chain.period)
+    found = {"left_theory": chain.left_rates, "right_theory": chain.right_rates}
+    for name, count in (("left", left), ("right", right)):
+        found |= {name: count / dwell, f"{name}_se": np.sqrt(count) / dwell}
+    rates = xr.Dataset({name: ("well", one) for name, one in found.items()})
+    return rates.assign_coords(well=np.arange(len(dwell))).assign(
+        trials_dead=data["trials_dead"][-1].drop_vars("time"),
+        trials_diverged=data["trials_diverged"][-1].drop_vars("time"),
+    )
+
+
+def branch(
+    build: Callable[[Any], Model], start: float, limits: tuple[float, float], steps: int
+) -> xr.Dataset:
+    """The branch through `start`, followed both ways until it leaves `limits`."""
+    low, high = limits
+    halves = [
+        continuation(build, start, stop, steps, back_to=other)
+        for stop, other in ((low, high), (high, low))
+        if stop != start
+    ]
+    values, solutions = halves[-1].parameter, halves[-1].solutions
+    if len(halves) == 2:
+        values = np.concatenate([halves[0].parameter[:0:-1], values])
+        solutions = halves[0].solutions[:0:-1] + solutions
+    data = xr.Dataset({name: (("step", "track"), one) for name, one in _shape(solutions).items()})
+    folds = np.sort(np.concatenate([half.folds for half in halves]))
+    data = data.assign(
+        parameter=("step", values),
+        stable=("step", [float(one.stable) for one in solutions]),
+        lowest_fold=folds[0] if len(folds) else np.nan,
+        highest_fold=folds[-1] if len(folds) else np.nan,
+        lowest_stable=min(
+            (v for v, one in zip(values, solutions, strict=True) if one.stable), default=np.nan
+        ),
+    )
+    return data.assign_coords(step=np.arange(len(values)), track=list(build(start).names))

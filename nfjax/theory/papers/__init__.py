@@ -1,0 +1,17 @@
+"""Closed forms, one file a paper. The general theory uses none of them.
+
+Each form takes numbers and returns a dict. A value is a number, or (dimension, array).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from nfjax.theory.papers import multilayer, waves
+
+__all__: list[str] = []
+
+FORMS: dict[str, Callable[..., dict[str, Any]]] = {
+    f"{paper.__name__.rpartition('.')[2]}.{form.__name__}": form
+    for paper in (multilayer, waves)
+    for form in paper.FORMS
+}
