@@ -22,7 +22,7 @@ def console(*, stderr: bool = False) -> Console:
 
 
 @contextmanager
-def progress_bar(total: int) -> Iterator[Callable[[int], None]]:
+def progress_bar(total: float) -> Iterator[Callable[[float], None]]:
     """A bar on a terminal, and an occasional line in a log."""
     screen = console(stderr=True)
     if not screen.is_terminal:
@@ -42,11 +42,11 @@ def progress_bar(total: int) -> Iterator[Callable[[int], None]]:
 
 
 class _ProgressLog:
-    def __init__(self, total: int, screen: Console) -> None:
-        self.total, self.screen, self.done, self.lock = total, screen, 0, threading.Lock()
+    def __init__(self, total: float, screen: Console) -> None:
+        self.total, self.screen, self.done, self.lock = total, screen, 0.0, threading.Lock()
         self.started = self.reported = time.monotonic()
 
-    def __call__(self, work: int) -> None:
+    def __call__(self, work: float) -> None:
         with self.lock:
             self.done, now = self.done + work, time.monotonic()
             if self.done and now - self.reported > LOG_INTERVAL_SECONDS:

@@ -37,13 +37,20 @@ def reproduce_paper(
                 f"{folder} holds figure {number} made with other settings",
                 "Choose another folder, or add --overwrite",
             )
-    seconds, work = map(sum, zip(*map(estimate, figures), strict=True))
+    costs = {figure.path: estimate(figure) for figure in figures}
+    seconds = sum(cost.setup_seconds + cost.stepping_seconds for cost in costs.values())
     store.make_folder(folder)
     screen.print(title, style="bold")
     screen.print(f"Estimated time on two CPU cores: {_duration(seconds)}.")
     passed = True
-    with progress_bar(int(work)) as progress, closing(run_figures(figures, progress)) as finished:
+
+    def stepped(figure: FigureFile, work: int) -> None:
+        cost = costs[figure.path]
+        progress(cost.stepping_seconds * work / cost.trial_steps)
+
+    with progress_bar(seconds) as progress, closing(run_figures(figures, stepped)) as finished:
         for figure, data in finished:
+            progress(costs[figure.path].setup_seconds)
             record = records[figure.table.figure] = _make(figure, data, folder)
             failed = [one for one in record["checks"] if not one["ok"]]
             passed &= not failed

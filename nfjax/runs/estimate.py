@@ -1,5 +1,7 @@
 """A rough forecast of how long figures take, made before anything is compiled."""
 
+from typing import NamedTuple
+
 from nfjax.config.figures import FigureFile
 from nfjax.config.load import experiment_at
 from nfjax.engine.planner import make_plan
@@ -13,15 +15,20 @@ _PER_VALUE = {"modal": 1.4e-9, "grid": 9e-9}
 _PER_STUDY, _PER_POINT = 3.0, {"ensemble": 0.5, "theory": 0.3, "hops": 2.0, "branch": 2.0}
 
 
-def estimate(figure: FigureFile) -> tuple[float, int]:
-    """Seconds, and the trial-steps that progress is counted in."""
-    seconds, work = 0.0, 0
+class Estimate(NamedTuple):
+    setup_seconds: float
+    stepping_seconds: float
+    trial_steps: int
+
+
+def estimate(figure: FigureFile) -> Estimate:
+    setup, seconds, work = 0.0, 0.0, 0
     for study in figure.table.study.values():
         if study.kind == "closed-form":
             continue
         config = figure.config(study)
         changes = points_of(config, figure.cases(study))[1]
-        seconds += _PER_STUDY + len(changes) * _PER_POINT[study.kind]
+        setup += _PER_STUDY + len(changes) * _PER_POINT[study.kind]
         if study.kind not in ("ensemble", "hops"):
             continue
         experiments = [experiment_at(config, change) for change in changes]
@@ -35,4 +42,4 @@ def estimate(figure: FigureFile) -> tuple[float, int]:
         )
         values = model.domain.points * (2 if isinstance(model.domain, Line) else 1)
         seconds += steps * len(model.layers) * (_PER_LAYER.get(path) or _PER_VALUE[path] * values)
-    return seconds, work
+    return Estimate(setup, seconds, work)

@@ -1,9 +1,10 @@
 """Running the studies of a figure file."""
 
 import threading
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -42,18 +43,18 @@ def points_of(
 
 
 def run_figures(
-    figures: Sequence[FigureFile], progress: Progress
+    figures: Sequence[FigureFile], progress: Callable[[FigureFile, int], None]
 ) -> Generator[tuple[FigureFile, FigureData]]:
     """As they finish. Two run at once, so that one can compile while the other computes."""
     stopped = threading.Event()
 
-    def report(work: int) -> None:
+    def report(figure: FigureFile, work: int) -> None:
         if stopped.is_set():
             raise InterruptedError
-        progress(work)
+        progress(figure, work)
 
     with ThreadPoolExecutor(2) as pool:
-        running = {pool.submit(run_studies, figure, report): figure for figure in figures}
+        running = {pool.submit(run_studies, one, partial(report, one)): one for one in figures}
         try:
             for done in as_completed(running):
                 yield running[done], done.result()

@@ -24,7 +24,7 @@ from nfjax.theory.steady import NoTheory
 # A nonlinear phase equation is sampled with ten times the run's trials, within these bounds, and
 # with fewer if that is over budget. Its own seed makes its error independent of the simulation's.
 THEORY_TRIALS, FEWEST_THEORY_TRIALS = (50_000, 1_000_000), 2_000
-THEORY_TRIAL_STEPS, THEORY_SHARE_OF_RUN = 3e7, 0.1
+THEORY_TRIAL_STEPS, THEORY_SHARE_OF_RUN = 1.5e7, 0.1
 THEORY_SEED = 7_000_000_001
 # The step, in units of the fastest time scale of the phase equation.
 PHASE_STEP = 0.15

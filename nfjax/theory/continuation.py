@@ -165,15 +165,17 @@ class _Follower:
                 end = self.stop if self._progress(guess) > 1 else self.start
                 guess = here.plus(tangent, (end - here.parameter) / tangent.parameter)
             new = self._solve(guess, None if leaves else tangent)
-            ahead = new and self._direction(here, new)[0]
-            inside = new and -1e-9 <= self._progress(new) <= 1 + 1e-9
-            if (
-                not (new and ahead and inside)
-                or ahead.dot(self._weighted(tangent)) < MIN_TANGENT_COSINE
-            ):
+            if new is None or not -1e-9 <= self._progress(new) <= 1 + 1e-9:
                 length /= 2
                 continue
-            if ahead.parameter * tangent.parameter < 0 and len(states) > 1:
+            ahead = self._direction(here, new)[0]
+            if (cosine := ahead.dot(self._weighted(tangent))) < MIN_TANGENT_COSINE:
+                # The last chord is a poor tangent in a tight bend, so it leans toward the new one.
+                if cosine > 0:
+                    tangent = self._direction(here, here.plus(tangent).plus(ahead))[0]
+                length /= 2
+                continue
+            if len(states) > 1 and ahead.parameter * (here.parameter - states[-2].parameter) < 0:
                 folds.append(self._fold(states[-2], here, new))
             states.append(new)
             tangent, length = ahead, min(1.5 * length, usual)
