@@ -98,16 +98,14 @@ def test_new_models_are_predicted(build, trials):
         assert_predicted(data.isel(time=slice(2)), "variance", track)
 
 
+@pytest.mark.filterwarnings("ignore:Track .* trials died")
 def test_discrepancy_shrinks_with_the_noise():
-    # All points get the same noise, so their ratios to the weakest hold little sampling error.
-    run = run_for(4000, keep_paths=4000, duration=10)
-    end = nf.sweep(bump_model, {"eps": [0.005, 0.06, 0.12, 0.24]}, run).isel(time=-1, track=0)
-    squares = (end["displacement"] ** 2 / end["theory_displacement_variance"]).values
-    assert abs(squares[0].mean() - 1) < 4 * squares[0].std() / np.sqrt(4000)
-    excess = squares[1:] - squares[0]
-    growth = np.diff(excess, axis=0)
-    assert (growth.mean(axis=1) > 2 * growth.std(axis=1) / np.sqrt(4000)).all()
-    assert abs(excess[0].mean()) < excess[-1].mean() / 4
+    run = run_for(400_000, duration=10, record_every=10)
+    end = nf.sweep(bump_model, {"eps": [0.05, 0.14, 0.2]}, run).isel(time=-1, track=0)
+    gap = (end["displacement_variance"] / end["theory_displacement_variance"]).values - 1
+    error = float((end["displacement_variance_se"] / end["displacement_variance"]).max())
+    assert abs(gap[0]) < 4 * error
+    assert (np.diff(gap) > 2 * np.sqrt(2) * error).all()
 
 
 @pytest.mark.parametrize(
@@ -138,3 +136,13 @@ def test_simulation_is_kept_where_theory_declines():
     assert np.isfinite(final(data, "variance")).all()
     assert data["theory_displacement_variance"].isnull().all()
     assert "varies in time" in data["theory_note"].item()
+
+
+def test_simulation_is_kept_when_the_theory_breaks(monkeypatch):
+    def broken(*_):
+        raise np.linalg.LinAlgError("Singular matrix")
+
+    monkeypatch.setattr("nfjax.studies.simulate.predict_checked", broken)
+    data = nf.simulate(bump_model(), short_run(theory="layers"))
+    assert np.isfinite(final(data, "variance")).all()
+    assert "Singular matrix" in data["theory_note"].item()

@@ -114,7 +114,7 @@ class FigureFile:
         studies = self.table.study.items()
         configs = {k: self.config(one).to_toml() for k, one in studies if one.kind != "closed-form"}
         kept = self.table.model_dump(include={"format", "cases", "study"}, exclude_none=True)
-        return tomli_w.dumps(kept | {"config": configs})
+        return tomli_w.dumps(kept | {"quick": self.quick, "config": configs})
 
 
 def load_figure(path: Path, quick: bool) -> FigureFile:

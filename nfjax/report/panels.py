@@ -95,9 +95,12 @@ def _draw_image(axes: Axes, image: ImageTable, scope: dict[str, Any]) -> None:
             arrays[0], arrays[1], c=arrays[2], marker="s", s=42, cmap="viridis"
         )
     else:
-        # Gouraud shading takes any quadrilaterals, as a moving window makes.
-        shading: Any = "gouraud" if "time" in value.dims else "nearest"
-        drawn = axes.pcolormesh(*arrays, shading=shading, cmap="viridis", rasterized=True)
+        across = 0 if np.ptp(arrays[0], axis=0).any() else 1
+        xs, ys, values = (np.moveaxis(one, across, 0) for one in arrays)
+        # A moving window gives each column its own heights, so all are put on common ones.
+        heights = np.unique(ys.round(9))
+        columns = [np.interp(heights, *column) for column in zip(ys, values, strict=True)]
+        drawn = axes.pcolormesh(xs[:, 0], heights, np.transpose(columns), rasterized=True)
     axes.figure.colorbar(drawn, ax=axes, label=literal(image.label))
 
 
@@ -113,10 +116,11 @@ def _draw_series(
         one if along in one.dims else one.expand_dims(along) for one in xr.broadcast(*computed)
     ]
     others = [dim for dim in arrays[0].dims if dim != along]
+    varying = [dim for dim in others if arrays[0].sizes[dim] > 1]
     style, colour = STYLES[series.style], "black"
     for index in np.ndindex(*(arrays[0].sizes[dim] for dim in others)):
         curves = [one.isel(dict(zip(others, index, strict=True))) for one in arrays]
-        label = label_of(curves[0], others) or f"_{series.label}"
+        label = label_of(curves[0], varying) or f"_{series.label}"
         colour = colours.setdefault(label, palette[len(colours) % len(palette)])
         x, y, error, stable = (one.values for one in curves)
         if "marker" in style:
@@ -129,4 +133,6 @@ def _draw_series(
         axes.plot(x, np.where(stable > 0, y, np.nan), color=colour, **style)
         if error.any():
             axes.fill_between(x, y - 2 * error, y + 2 * error, color=colour, alpha=0.2, lw=0)
-    return Line2D([], [], color="black" if others else colour, label=literal(series.label), **style)
+    return Line2D(
+        [], [], color="black" if varying else colour, label=literal(series.label), **style
+    )

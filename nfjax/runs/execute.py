@@ -4,6 +4,7 @@ import xarray as xr
 
 from nfjax.config.load import Config, job_of
 from nfjax.engine.ensemble import Progress
+from nfjax.errors import located
 from nfjax.studies.job import Job
 from nfjax.studies.simulate import run_job, warn_of_losses
 
@@ -14,4 +15,5 @@ def run_config(config: Config) -> xr.Dataset:
 
 
 def execute(config: Config, job: Job, progress: Progress | None = None) -> xr.Dataset:
-    return run_job(job, progress).assign_attrs(title=config.title, config=config.to_toml())
+    with located(file=config._source):
+        return run_job(job, progress).assign_attrs(title=config.title, config=config.to_toml())

@@ -105,7 +105,7 @@ def _run_study(
     axes, changes = points_of(config, figure.cases(study))
     parameters = [parameters_at(config, change) for change in changes]
     if study.kind == "branch":
-        parts = [_branch(config, study, change) for change in changes]
+        parts = [_branch(config, study, change, figure.quick) for change in changes]
     else:
         job = make_job(
             lambda at: experiment_at(config, changes[int(at["point"])]),
@@ -119,10 +119,13 @@ def _run_study(
     return stack(parts, axes)
 
 
-def _branch(config: Config, study: StudyTable, change: dict[str, Any]) -> xr.Dataset:
+def _branch(config: Config, study: StudyTable, change: dict[str, Any], quick: bool) -> xr.Dataset:
     build, limits = along(config, study.parameter, change), (min(study.limits), max(study.limits))
     return measures.branch(
-        build, parameters_at(config, change)[study.parameter], limits, study.steps
+        build,
+        parameters_at(config, change)[study.parameter],
+        limits,
+        -(-study.steps // 2) if quick else study.steps,
     )
 
 

@@ -61,7 +61,7 @@ def run_point(point: Point, with_example: bool, progress: Progress | None) -> xr
     experiment, chosen = point.experiment, point.plan
     model, run = experiment.model, experiment.run
     process = prepare(model, experiment.track, chosen, run.dt, run.settle_steps, run.precision)
-    prediction: Prediction | None
+    prediction = None
     if run.equation == "phases":
         prediction, start = predict_point(point), _start_of(process, run)
         data = _run_reduced(point, prediction, start, progress)
@@ -71,10 +71,14 @@ def run_point(point: Point, with_example: bool, progress: Progress | None) -> xr
         data = results.statistics(ensemble, run, model.names)
         data.update(results.fields(ensemble, experiment, with_example=with_example))
         data.attrs = {"engine_path": chosen.path, "engine_reason": chosen.reason}
-        prediction = None if run.theory == "off" else predict_point(point)
         start = Start(ensemble.example["field"][0], ensemble.example["position"][0].astype(float))
-    if prediction and run.theory != "off":
-        data.update(forecast(prediction, experiment, start))
+    if run.theory != "off":
+        try:
+            data.update(forecast(prediction or predict_point(point), experiment, start))
+        except Exception as failure:  # whatever befalls the theory, the simulation is kept
+            unknown = np.full(len(model.layers), np.nan)
+            reason = f"computing it failed ({type(failure).__name__}: {failure})"
+            data.update(forecast(Prediction(unknown, unknown, reason=reason), experiment, start))
     return data.assign_attrs(device=find_device(run.device).device_kind, precision=run.precision)
 
 

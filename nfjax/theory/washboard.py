@@ -10,6 +10,8 @@ from scipy.special import logsumexp
 from nfjax.theory.hopping import HoppingChain
 
 CELLS = 2**14
+# Below this share of drift times period, the logs are too large to subtract accurately.
+FAINT_NOISE = 1e-9
 
 
 def _log_cell_integrals(exponent: np.ndarray, width: float) -> np.ndarray:
@@ -75,11 +77,13 @@ class Washboard:
 
     @cached_property
     def _transport(self) -> tuple[float, float]:
-        """The formulas of Reimann et al. (2001), or the time to cross a period without noise."""
+        """The integrals of docs/theory.md, or their limit as the noise vanishes."""
         drift = self.drift(self._nodes[:-1])
-        if self.noise <= 1e-14 * np.abs(drift).max() * self.period:
-            free = (drift > 0).all() or (drift < 0).all()
-            return (float(1 / np.mean(1 / drift)) if free else 0.0), 0.0
+        if self.noise <= FAINT_NOISE * np.abs(drift).max() * self.period:
+            if not ((drift > 0).all() or (drift < 0).all()):
+                return 0.0, 0.0
+            slowness = np.mean(1 / drift)
+            return float(1 / slowness), float(self.noise * np.mean((drift * slowness) ** -3))
         energy, width = 2 * self._potential_at(self._nodes) / self.noise, self.period / CELLS
         tilt, log_scale = energy[-1], np.log(2 / self.noise)
         before, after = _log_running(_log_cell_integrals(-energy, width))

@@ -1,0 +1,45 @@
+"""The manual's examples run, and its links and tables match the product."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import nfjax
+from nfjax.config import schema
+from nfjax.config.formula import FUNCTIONS
+
+ROOT = Path(__file__).parent.parent
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_python_examples_run(page, capsys):
+    exec("\n".join(blocks(page, "python")), {})
+    printed = capsys.readouterr().out
+    assert printed and "nan" not in printed
+
+
+def test_example_figure_passes(nfjax_command, tmp_path):
+    (tmp_path / "example.toml").write_text(blocks("docs/figures.md", "toml")[0])
+    assert nfjax_command("reproduce", "example.toml", "--quick")[0] == 0
+
+
+def test_links_lead_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    targets = [
+        page.parent / link
+        for page in pages
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text())
+    ]
+    assert targets and [one for one in targets if not one.exists()] == []
+
+
+def test_every_key_function_and_public_name_is_documented():
+    tables = [schema.ConfigTable, schema.RunTable, schema.TrackTable, schema.NoiseTable]
+    keys = {key for table in tables for key in table.model_fields} | set(FUNCTIONS)
+    assert keys <= set(re.findall(r"\w+", (ROOT / "docs/config.md").read_text()))
+    assert set(nfjax.__all__) <= set(re.findall(r"\w+", (ROOT / "docs/python.md").read_text()))
