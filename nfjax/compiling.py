@@ -17,6 +17,7 @@ _FOR_LOOPS: Options = (
     ("xla_cpu_multi_thread_eigen", False),
 )
 _FOR_SETUP: Options = (("xla_cpu_use_fusion_emitters", False),)
+_FOR_ONE_USE: Options = (*_FOR_SETUP, ("xla_backend_optimization_level", 0))
 
 
 @cache
@@ -78,5 +79,10 @@ def loop_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def setup_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For code that runs a few times, where compiling is most of the cost."""
+    """For code that runs hundreds of times, where compiling is still most of the cost."""
     return _jit_with(_FOR_SETUP, function)
+
+
+def once_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For code that runs about once a model, and is not worth optimising."""
+    return _jit_with(_FOR_ONE_USE, function)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nfjax.compiling import setup_jit
+from nfjax.compiling import once_jit
 from nfjax.errors import InputError
 from nfjax.model.covariance import check_sharing, host_ring
 from nfjax.model.functions import check_traceable, evaluate
@@ -42,7 +42,7 @@ def sample(model: Model) -> Samples:
     return samples
 
 
-@setup_jit
+@once_jit
 def _sample(model: Model) -> Samples:
     domain, x, now = model.domain, model.domain.x, jnp.zeros(())
     initials = [evaluate(layer.initial, x) for layer in model.layers]

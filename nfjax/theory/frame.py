@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfjax.compiling import setup_jit
+from nfjax.compiling import once_jit
 from nfjax.model.domains import Domain, Line, Ring
 from nfjax.model.equation import FieldEquation, Fields
 from nfjax.model.functions import evaluate
@@ -31,7 +31,7 @@ OVERSAMPLING = 16
 ENDS = np.array([0, -1])
 
 
-@setup_jit
+@once_jit
 def plain_equation(model: Model, driven: bool) -> FieldEquation:
     """Assumes nothing of the model's numbers, so they may be traced. Inputs are taken at t = 0."""
     layers, connections = range(len(model.layers)), enumerate(model.connections)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfjax.compiling import setup_jit
+from nfjax.compiling import once_jit
 from nfjax.model.domains import Domain, Line, Ring
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
@@ -22,7 +22,7 @@ Profiles = Float[np.ndarray, "... points"]
 FLAT_RATE = 1e-5
 
 
-_evaluate = setup_jit(evaluate)
+_evaluate = once_jit(evaluate)
 
 
 def sampled(function: Function, *points: Any) -> np.ndarray:
@@ -119,7 +119,7 @@ def count_crossings(model: Model, profile: Profiles) -> list[int]:
     ]
 
 
-@setup_jit
+@once_jit
 def _spectra(model: Model) -> list[Array]:
     ring = Ring(model.domain.length, model.domain.points)
     return [ring.filter(one.kernel, one.images)[0] for one in model.connections]
@@ -130,7 +130,7 @@ def kernel_spectra(model: Model) -> list[np.ndarray]:
     return [np.asarray(spectrum) for spectrum in _spectra(model)]
 
 
-@setup_jit
+@once_jit
 def _rates(model: Model, profile: Any) -> Array:
     pairs = zip(model.layers, profile, strict=True)
     return jnp.stack([rate_on_grid(layer.rate, field, model.domain) for layer, field in pairs])
@@ -147,7 +147,7 @@ def has_pattern(model: Model, profile: Profiles) -> np.ndarray:
     return varied & (np.ptp(rates, axis=1) > FLAT_RATE * np.abs(rates).max(axis=1))
 
 
-@setup_jit
+@once_jit
 def _positions(model: Model, tracker: Tracker, profile: Any) -> Array:
     domain, found = model.domain, []
     angle = 2 * jnp.pi * tracker.harmonic * domain.x / domain.length

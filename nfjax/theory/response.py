@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import matmul_toeplitz
 
-from nfjax.compiling import setup_jit
+from nfjax.compiling import once_jit
 from nfjax.numerics import wrap
 from nfjax.observe.trackers import Bump, Tracker
 from nfjax.theory.linear import Linearisation, Rows, linear_model
@@ -50,11 +50,15 @@ class Response:
         return np.tensordot(covectors, self.linear.basis, axes=1)
 
 
-@setup_jit
+@once_jit
 def _probe(family: Family, profile: Any, parameter: Any, weights: Any) -> tuple[Array, ...]:
-    """The rates, each source's input to each layer, and the gradient of rates . weights."""
+    """The rates, each source's input to each layer, and any gradient of rates . weights."""
     frame = family.frame(parameter)
-    firing, pull_back = jax.vjp(lambda fields: jnp.stack(frame.firing(fields)), profile)
+    if weights is None:
+        firing, gradient = jnp.stack(frame.firing(profile)), profile
+    else:
+        firing, pull_back = jax.vjp(lambda fields: jnp.stack(frame.firing(fields)), profile)
+        (gradient,) = pull_back(weights)
 
     def from_source(only: Array) -> Array:
         parts = frame.equation.synaptic(
@@ -62,7 +66,7 @@ def _probe(family: Family, profile: Any, parameter: Any, weights: Any) -> tuple[
         )
         return jnp.stack(parts)
 
-    return firing, jax.vmap(from_source)(jnp.eye(len(profile))), pull_back(weights)[0]
+    return firing, jax.vmap(from_source)(jnp.eye(len(profile))), gradient
 
 
 def find_response(pattern: Pattern, tracker: Tracker) -> Response:
@@ -75,7 +79,13 @@ def find_response(pattern: Pattern, tracker: Tracker) -> Response:
     slope, place = grid.derivative(profile), np.nan_to_num(positions)[:, None]
     wave = np.sin(2 * np.pi * tracker.harmonic * (grid.x - place) / grid.length)
     firing, synaptic, gradient = map(
-        np.asarray, _probe(pattern.family, profile, pattern.state.parameter, wave)
+        np.asarray,
+        _probe(
+            pattern.family,
+            profile,
+            pattern.state.parameter,
+            wave if isinstance(tracker, Bump) else None,
+        ),
     )
     if not isinstance(tracker, Bump):
         # The weights that interpolate u at the crossing.
