@@ -133,3 +133,10 @@ def test_bump_integrates_a_velocity_file(tmp_path, content):
 def test_bad_velocity_file_is_refused(tmp_path, content, complaint):
     with pytest.raises(nf.InputError, match=complaint):
         nf.run_config(with_trace(tmp_path, content))
+
+
+def test_setting_a_parameter_ends_its_sweep(tmp_path):
+    (tmp_path / "swept.toml").write_text(CASE + "[sweep]\nparameters.theta = [0.3, 0.5]")
+    assert "[0.3" not in "".join(
+        nf.load_config(tmp_path / "swept.toml", {"theta": 0.4}).to_toml().split()
+    )

@@ -27,18 +27,20 @@ def two_layers(xp, domain, images):
     return nf.Model(domain, layers, connections)
 
 
+@pytest.mark.filterwarnings("ignore:Track .* has no pattern")
 @pytest.mark.parametrize("points", [24, 25])
 @pytest.mark.parametrize("kind", [nf.Ring, nf.Line])
 def test_fields_match_a_dense_numpy_loop(kind, points):
     length, dt, images = 5.0, 0.05, int(kind is nf.Ring)
-    # Two bumps keep a line's window still.
+    # With no front to follow, a line's window stays still.
     data = nf.simulate(
-        two_layers(jnp, kind(length, points), images), short_run(dt=dt, **EXACT), nf.Bump(2, 1e-9)
+        two_layers(jnp, kind(length, points), images), short_run(dt=dt, **EXACT), nf.Front(99)
     )
     model, dx = two_layers(np, kind(length, points), images), length / points
     x = -length / 2 + dx * np.arange(points)
     reach = np.arange(points) if kind is nf.Ring else np.arange(-7 * points, 8 * points)
     nearest, cells = np.clip(reach, 0, points - 1), np.arange(points)[:, None] - reach
+    places = x[0] + dx * np.clip(reach, -(points // 2), points + points // 2 - 1)
     if kind is nf.Ring:
         cells = (cells + points // 2) % points - points // 2
 
@@ -49,11 +51,12 @@ def test_fields_match_a_dense_numpy_loop(kind, points):
     for step in range(40):
         total = {layer.name: value(layer.input, x, step * dt) for layer in model.layers}
         for one in model.connections:
-            source = model.layers["ab".index(one.source)].rate(u[one.source]) * value(one.gain, x)
+            rate = model.layers["ab".index(one.source)].rate(u[one.source])
+            source = rate[nearest] * value(one.gain, places)
             copies = range(-one.images, one.images + 1)
             weights = sum(one.kernel(cells * dx + copy * length) for copy in copies)
             for target in one.target:
-                total[target] = total[target] + weights @ source[nearest] * dx
+                total[target] = total[target] + weights @ source * dx
         u = {k.name: u[k.name] + dt * (total[k.name] - u[k.name]) / k.tau for k in model.layers}
     np.testing.assert_allclose(data["field"][0, -1], [u["a"], u["b"]], atol=1e-11)
 
@@ -124,3 +127,8 @@ def test_heun_converges_at_second_order_and_euler_at_first():
 
     assert error("ito", 0.02) / error("ito", 0.01) == pytest.approx(2, rel=0.02)
     assert error("stratonovich", 0.02) / error("stratonovich", 0.01) == pytest.approx(4, rel=0.02)
+
+
+def test_a_front_is_not_tracked_as_a_bump():
+    with pytest.raises(nf.InputError, match='kind = "front"'):
+        nf.plan(front(), short_run())

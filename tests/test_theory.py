@@ -172,6 +172,7 @@ def test_strong_input_holds_a_bump_with_the_eigenvalue_of_its_closed_form():
         ({"eps": 0.6}, "too strong"),
         ({"input": lambda x, t: 0.01 * t}, "varies in time"),
         ({"velocity": jnp.sin}, "varies in time"),
+        ({"rate": lambda u: u > 0.5}, "step with no slope"),
         ({"rate": nf.ReLU()}, "without bound"),
         ({"noise": nf.Noise(0.01, "white")}, "no continuum limit"),
     ],
@@ -197,3 +198,8 @@ def test_follow_command(nfjax_command, tmp_path):
     status, printed, _ = nfjax_command(*arguments, "theta=1.2", "--plot", "b.pdf")
     assert status == 0 and "Folds: theta = 1\n" in printed and (tmp_path / "b.pdf").exists()
     assert nfjax_command(*arguments, "thta=1.2")[0] == 2
+
+
+def test_a_free_layer_beside_a_held_one_is_not_called_still():
+    prediction = predict("coupled-bumps", sigma=0, w_ab=0, w_ba=0, **{"layer.a.input": "cos(x)/2"})
+    assert "leave a pattern free" in prediction.reason

@@ -91,7 +91,8 @@ def config_from(
     document: dict[str, Any], source: str, folder: Path, overrides: Mapping[str, Any]
 ) -> Config:
     if isinstance(document.get("sweep"), dict):
-        document["sweep"] = _flatten(document["sweep"])
+        flat = _flatten(document["sweep"])
+        document["sweep"] = {key.removeprefix("parameters."): one for key, one in flat.items()}
     for key, value in overrides.items():
         plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         override(document, key, list(plain) if isinstance(plain, tuple | range) else plain)

@@ -13,6 +13,7 @@ from nfjax.compiling import setup_jit
 from nfjax.engine.history import input_history, velocity_history
 from nfjax.engine.settings import Run
 from nfjax.errors import InputError
+from nfjax.model.domains import Line
 from nfjax.model.drive import VelocityTrace
 from nfjax.model.equation import FieldEquation
 from nfjax.model.functions import depends_on
@@ -20,7 +21,7 @@ from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside
 from nfjax.model.structure import Structure, Survey, find_structure
 from nfjax.numerics import with_array_leaves
-from nfjax.observe.trackers import Tracker
+from nfjax.observe.trackers import Bump, Tracker
 
 MAX_KEPT_BYTES = 8 * 2**30
 # Feedback is also examined this many steps in, since an initial state may have no active cells.
@@ -31,11 +32,25 @@ def check_run(survey: Survey, tracker: Tracker, run: Run) -> None:
     model, structure = survey.model, find_structure([survey])
     for layer in model.layers:
         tracker.check(model.domain, layer)
+    _check_tracker_fits(survey, tracker)
     _check_kept_size(model, run)
     _check_decay(model, run)
     _check_time_courses(model, structure, run)
     if not all(isinstance(layer.rate, Heaviside) for layer in model.layers):
         _check_feedback(survey, structure, run)
+
+
+def _check_tracker_fits(survey: Survey, tracker: Tracker) -> None:
+    """A front's centre of mass moves at half its speed, which would pass for a result."""
+    if not (isinstance(survey.model.domain, Line) and isinstance(tracker, Bump)):
+        return
+    for name, rate in zip(survey.model.names, survey.samples.rates, strict=True):
+        if abs(rate[0] - rate[-1]) > np.ptp(rate) / 2:
+            raise InputError(
+                "track.kind",
+                f"layer '{name}' starts as a front, active at one end only, and not as a bump",
+                'Set kind = "front" under [track]',
+            )
 
 
 def _check_kept_size(model: Model, run: Run) -> None:

@@ -148,7 +148,7 @@ def _build(
     domain = model.domain
     path = _PATHS[path_name](model, structure, tracker.harmonic, dt)
     fields = tuple(evaluate(layer.initial, domain.x) for layer in model.layers)
-    follows = isinstance(domain, Line) and tracker.harmonic == 1
+    follows = isinstance(domain, Line)
     state = FieldState(path.encode(fields), (), jnp.zeros(1, jnp.int32) if follows else None)
     ceiling = DIVERGENCE_FACTOR * jnp.maximum(jnp.abs(jnp.stack(fields)).max(), 1)
 

@@ -20,8 +20,9 @@ def _centre(
 
 
 def slack(positions: Sequence[Array], alive: Sequence[Array], line: Domain) -> Float[Array, ""]:
-    """How far patterns may stray from the centre: never so little that they start too far."""
-    return jnp.maximum(line.length / 8, jnp.abs(_centre(positions, alive)[0]) + line.length / 64)
+    """How far patterns may stray from the centre: as far as they start, unless near an end."""
+    start = jnp.abs(_centre(positions, alive)[0]) + line.length / 64
+    return jnp.clip(start, line.length / 8, line.length / 3)
 
 
 def follow(

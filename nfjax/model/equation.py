@@ -1,12 +1,14 @@
 """The noise-free right-hand side on the grid, which the engine and the theory share."""
 
 from collections import defaultdict
+from dataclasses import replace
 from operator import mul
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from nfjax.model.domains import Domain, Line, Transform
@@ -38,6 +40,9 @@ class FieldEquation(eqx.Module):
 
     domain: Domain
     x: Float[Array, " points"]
+    # Where convolutions are taken. On a line with gains that vary, it has half a window more on
+    # each side, because beyond the window only the rate stays at its end value.
+    wide: Domain
     rates: tuple[Rate, ...]
     taus: tuple[Any, ...]
     inputs: tuple[Function, ...]
@@ -56,6 +61,11 @@ class FieldEquation(eqx.Module):
         gains = {k: model.connections[k].gain for k in structure.gain_of if k is not None}
         moving = isinstance(model.domain, Line)
         self.gains = {k: gain if moving else evaluate(gain, self.x) for k, gain in gains.items()}
+        self.wide = model.domain
+        if moving and gains:
+            points = model.domain.points + model.domain.points // 2 * 2
+            self.wide = Line(model.domain.dx * points, points)
+        model = replace(model, domain=self.wide)
         self.filters = tuple(_filters(model, structure, group[0]) for group in self.groups)
         self.drive_filters = tuple(
             _drive_filters(model, group[0]) if structure.driven else {} for group in self.groups
@@ -72,9 +82,14 @@ class FieldEquation(eqx.Module):
 
     def synaptic(self, firing: Fields, t: Float[Array, ""], x: Array) -> Fields:
         """Each layer's input from all connections, including the velocity term."""
+        points, sources = self.domain.points, firing
+        if margin := (self.wide.points - points) // 2:
+            x = self.wide.x + (x[..., :1] - self.x[0])
+            nearest = np.clip(np.arange(-margin, points + margin), 0, points - 1)
+            sources = tuple(one[..., nearest] for one in firing)
         transforms = {
-            (layer, gain): self.domain.transform(
-                firing[layer] * (1 if gain == NO_GAIN else evaluate(self.gains[gain], x))
+            (layer, gain): self.wide.transform(
+                sources[layer] * (1 if gain == NO_GAIN else evaluate(self.gains[gain], x))
             )
             for layer, gain in sorted(self.sources)
         }
@@ -86,11 +101,11 @@ class FieldEquation(eqx.Module):
                 push = tuple(velocity * part for part in slope)
                 filters[source] = tree_sum([filters[source], push]) if source in filters else push
             if filters:
-                total = self.domain.invert(
+                total = self.wide.invert(
                     tree_sum(jax.tree.map(mul, one, transforms[k]) for k, one in filters.items())
                 )
                 for layer in group:
-                    totals[layer] = total
+                    totals[layer] = total[..., margin : margin + points]
         return tuple(totals)
 
     def __call__(

@@ -28,7 +28,7 @@ THEORY_TRIAL_STEPS, THEORY_SHARE_OF_RUN = 1.5e7, 0.1
 THEORY_SEED = 7_000_000_001
 # The step, in units of the fastest time scale of the phase equation.
 PHASE_STEP = 0.15
-# The spread of rates at t = 0 may differ from the steady pattern's by this share without a note.
+# The pattern's shape at t = 0 may differ from the steady one by this share without a note.
 UNSETTLED = 0.08
 PHASE_VALUES_PER_TRIAL = 32
 # Fixed, so that all points of a sweep share one compiled loop.
@@ -145,15 +145,17 @@ def _held_moments(prediction: Prediction, experiment: Experiment, start: Start) 
 
 
 def _settling_notes(prediction: Prediction, experiment: Experiment, start: Start) -> list[str]:
-    """Compares the spread of rates, which does not depend on where the pattern is."""
-    response = prediction._response
+    """Compares measures of shape that do not depend on where the pattern is."""
+    response, grid = prediction._response, Grid(experiment.model.domain)
     assert response is not None
-    with jax.enable_x64(True):
-        rates = rates_of(with_array_leaves(experiment.model), start.fields.astype(float))
-    free = response.pattern.graph.patterned
-    if Grid(experiment.model.domain).on_line and not isinstance(experiment.track, Bump):
-        return []
-    change = np.abs(rates[free].std(axis=1) / response.firing[free].std(axis=1) - 1).max()
-    if change <= UNSETTLED:
+    fields, free = start.fields.astype(float), response.pattern.graph.patterned
+    if isinstance(experiment.track, Bump):
+        with jax.enable_x64(True):
+            now = rates_of(with_array_leaves(experiment.model), fields).std(axis=1)
+        steady = response.firing.std(axis=1)
+    else:
+        profile = response.pattern.grid.resampled(response.pattern.state.profile, grid.points)
+        now, steady = (np.linalg.norm(np.diff(one), axis=1) for one in (fields, profile))
+    if np.abs(now[free] / steady[free] - 1).max() <= UNSETTLED:
         return []
     return ["The pattern is not steady at t = 0, as the theory assumes; raise run.settle."]

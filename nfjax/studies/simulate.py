@@ -53,6 +53,9 @@ def warn_of_losses(data: xr.Dataset) -> xr.Dataset:
 
 
 def run_job(job: Job, progress: Progress | None = None) -> xr.Dataset:
+    for point in job.points[1:]:
+        if point.experiment.run.equation == "phases":
+            _reduction(point)  # a point without one is refused before any other has run
     parts = [run_point(point, index == 0, progress) for index, point in enumerate(job.points)]
     return results.assemble(parts, job.axes)
 
@@ -60,14 +63,15 @@ def run_job(job: Job, progress: Progress | None = None) -> xr.Dataset:
 def run_point(point: Point, with_example: bool, progress: Progress | None) -> xr.Dataset:
     experiment, chosen = point.experiment, point.plan
     model, run = experiment.model, experiment.run
-    process = prepare(model, experiment.track, chosen, run.dt, run.settle_steps, run.precision)
     prediction = None
     if run.equation == "phases":
-        prediction, start = predict_point(point), _start_of(process, run)
-        data = _run_reduced(point, prediction, start, progress)
+        prediction, start, first = _reduction(point)
+        ensemble = run_phases(prediction.phase_equation, first, run, progress)
+        data = results.statistics(ensemble, run, model.names)
+        data.attrs = {"engine_path": "phases", "engine_reason": prediction.method}
     else:
         layout = lay_out(run, values_per_trial(model, chosen))
-        ensemble = run_ensemble(process, run, layout, progress)
+        ensemble = run_ensemble(_prepared(point), run, layout, progress)
         data = results.statistics(ensemble, run, model.names)
         data.update(results.fields(ensemble, experiment, with_example=with_example))
         data.attrs = {"engine_path": chosen.path, "engine_reason": chosen.reason}
@@ -98,19 +102,18 @@ def _start_of(process: FieldProcess, run: Run) -> Start:
     return Start(*(np.asarray(seen[name], float)[0] for name in ("field", "position")))
 
 
-def _run_reduced(
-    point: Point, prediction: Prediction, start: Start, progress: Progress | None
-) -> xr.Dataset:
-    experiment = point.experiment
+def _reduction(point: Point) -> tuple[Prediction, Start, np.ndarray]:
+    """The phase equation's theory, the field at t = 0, and the phases that stand for it."""
+    prediction, start = predict_point(point), _start_of(_prepared(point), point.experiment.run)
     try:
-        if prediction.reason:
-            raise NoTheory(prediction.reason)
-        first = first_phases(prediction, experiment, start)
+        return prediction, start, first_phases(prediction, point.experiment, start)
     except NoTheory as obstacle:
         where = f" at {describe(point.values)}" if point.values else ""
         raise InputError(
             "run.equation", f"there is no phase equation{where}, because {obstacle}", 'Use "field"'
         ) from None
-    ensemble = run_phases(prediction.phase_equation, first, experiment.run, progress)
-    data = results.statistics(ensemble, experiment.run, experiment.model.names)
-    return data.assign_attrs(engine_path="phases", engine_reason=prediction.method)
+
+
+def _prepared(point: Point) -> FieldProcess:
+    model, run, track = point.experiment.model, point.experiment.run, point.experiment.track
+    return prepare(model, track, point.plan, run.dt, run.settle_steps, run.precision)

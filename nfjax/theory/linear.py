@@ -20,6 +20,7 @@ from nfjax.theory.newton import Family, State, linearise, local_symbol
 BATCH = 8
 MAX_SAMPLES = 512
 MAX_BASIS = 900
+MAX_VALUES = 2**25  # in the samples or the basis, which bounds the memory
 TOLERANCE = 1e-6
 # Values of lambda, in units of the slowest decay rate. 0 comes first, so neutral modes are exact.
 SHIFTS = (0, 1, -0.5, 4, 1j, 16, -0.8, 3j, 64, -0.5 + 0.5j)
@@ -107,7 +108,7 @@ def _feedback_range(feedback: Any, shape: tuple[int, ...], rate: float) -> np.nd
     """Directions that span the range of K^T, each as long as it is important."""
     generator, size = np.random.default_rng(0), int(np.prod(shape))
     samples, found = np.empty((0, size)), np.empty((0, size))
-    while len(samples) < MAX_SAMPLES:
+    while len(samples) < min(MAX_SAMPLES, MAX_VALUES // size):
         fresh = feedback(generator.standard_normal((max(BATCH, len(samples) // 2), size)))
         samples, known = np.concatenate([samples, fresh]), len(found)
         scale = max(np.linalg.norm(samples, axis=1).max(), 1e-3 * rate)
@@ -122,10 +123,11 @@ def _feedback_range(feedback: Any, shape: tuple[int, ...], rate: float) -> np.nd
 
 def _extend(basis: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Add the directions in which `rows` stand out of the basis by more than TOLERANCE."""
+    room = min(MAX_BASIS, MAX_VALUES // basis.shape[1]) - len(basis)
     # The second pass restores the orthogonality that the Gram matrix's rounding cost the first.
     for least in (TOLERANCE, 0.1):
         rows = rows - rows @ basis.T @ basis
         powers, mixtures = np.linalg.eigh(rows @ rows.T)
-        kept = np.flatnonzero(powers > least**2)[::-1][: MAX_BASIS - len(basis)]
+        kept = np.flatnonzero(powers > least**2)[::-1][:room]
         rows = (mixtures[:, kept] / np.sqrt(powers[kept])).T @ rows
     return np.concatenate([basis, rows])

@@ -25,9 +25,11 @@ from nfjax.theory.steady import NoTheory, Pattern, Solution, check_autonomous, s
 from nfjax.theory.washboard import Washboard
 
 PHASES = ("layers", "single")
-# Heterogeneity, as a share of the pattern's amplitude: above the first it earns a note, above the
-# second the pattern is sought as one held in place, and above the third no reduction is offered.
-NOTABLE_FORCING, HOLDING_FORCING, TOO_STRONG_FORCING = 0.06, 0.15, 0.5
+# Heterogeneity, as a share of the pattern's amplitude: above the first it earns a note, and above
+# the second there is a theory only if it holds the pattern in place.
+NOTABLE_FORCING, HOLDING_FORCING = 0.06, 0.15
+# A held pattern must relax at least this fast, in units of 1/tau. Otherwise part of it is free.
+SLOWEST_HOLD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,7 @@ def predict_checked(checked: Survey, track: Tracker, phases: str) -> Prediction:
         model, track = with_array_leaves((checked.model, track))
         try:
             check_autonomous(model)
+            validity.check_rates(model, checked.samples.initials)
             response, heterogeneity, notes = _find_pattern(model, checked, track)
             pattern, dx = response.pattern, Grid(model.domain).dx
             solution = pattern.describe(response.linear)
@@ -141,13 +144,17 @@ def with_phases(prediction: Prediction, phases: str) -> Prediction:
                 "Pinning competes with the coupling between layers, so the long-time limits are "
                 "rough. Finite-time moments do not depend on them."
             )
+    for root in range(len(motion.modes[0]) if motion.layers.pinnings else 0):
+        drift = motion.washboard(root).samples
+        if 0.7 < np.ptp(drift) / 2 / (abs(drift.mean()) or np.inf) < 1.4:
+            notes.append("The pattern is close to being pinned, where small errors matter greatly.")
     velocity, variance_rate = motion.limits()
     return replace(
         prediction,
         velocity=velocity,
         variance_rate=variance_rate,
         method="one phase a neutral mode" if motion.locked else "one phase a layer",
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
         _motion=motion,
     )
 
@@ -171,11 +178,13 @@ def _find_pattern(
     if strength > HOLDING_FORCING:
         try:
             held = _first_stable(settling(model, links, start, held=True), track)
-            note = "Gains or inputs hold the pattern in place. Escapes from there are neglected."
-            return held, None, [note]
         except NoTheory:
-            if strength > TOO_STRONG_FORCING:
-                raise obstacle or NoTheory(f"{size}, yet do not hold it still") from None
+            raise obstacle or NoTheory(f"{size}, yet do not hold it still") from None
+        if abs(held.linear.eigenvalues).min(initial=np.inf) < SLOWEST_HOLD * held.linear.rate:
+            raise NoTheory(
+                "gains or inputs are too strong to be a perturbation, yet leave a pattern free"
+            )
+        return held, None, ["Gains or inputs hold the pattern in place. Escapes are neglected."]
     assert free is not None
     notes = [f"Expect errors of a similar size: {size}."] if strength > NOTABLE_FORCING else []
     return free, heterogeneity, notes

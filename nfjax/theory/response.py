@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from scipy.linalg import matmul_toeplitz
 
 from nfjax.compiling import once_jit
+from nfjax.model.rates import Heaviside
 from nfjax.numerics import wrap
 from nfjax.observe.trackers import Bump, Tracker
 from nfjax.theory.linear import Linearisation, Rows, linear_model
@@ -120,7 +121,13 @@ def noise_covariance(pattern: Pattern, covectors: Rows) -> Float[np.ndarray, "ro
         if noise is None:
             continue
         amplitude = sampled(noise.amplitude, pattern.state.profile[layer])
-        rows = covectors[:, layer] * amplitude / float(model.layers[layer].tau)
+        rows = covectors[:, layer]
+        if callable(noise.amplitude) and isinstance(model.layers[layer].rate, Heaviside):
+            # A delta function's series rings at the grid's scale, and would pick up any kink of
+            # the amplitude. This fourth-order filter removes the ringing.
+            damping = 1 - np.sin(np.pi * np.fft.rfftfreq(grid.points)) ** 4
+            rows = np.fft.irfft(np.fft.rfft(rows) * damping, grid.points)
+        rows = rows * amplitude / float(model.layers[layer].tau)
         if noise.correlation is None:
             weighted[layer], smoothed[layer] = rows / np.sqrt(grid.dx), rows / np.sqrt(grid.dx)
             continue

@@ -27,6 +27,7 @@ from nfjax.theory.profiles import (
     Profiles,
     count_crossings,
     has_pattern,
+    kernel_spectra,
     rates_of,
     sampled,
     thresholds,
@@ -121,11 +122,12 @@ def settling(model: Model, links: np.ndarray, start: Profiles, *, held: bool) ->
     grid, profile, elapsed, found = Grid(model.domain), start, 0, False
     equation = concrete_equation(model)
     taus = [float(layer.tau) for layer in model.layers]
-    dt = np.asarray(min(taus) / STEPS_PER_TAU)
+    dt = np.asarray(min(taus) / max(STEPS_PER_TAU, _inhibition(model, start)))
+    leg = 1 if grid.on_line else 5
     for stage in RELAXATION_STAGES:
         # Short legs, so that a front is centred again before it can leave its window.
-        for _ in range((stage - elapsed) // 5):
-            steps = min(round(5 * max(taus) / dt), MAX_STEPS_PER_STAGE * 5 // (stage - elapsed))
+        for _ in range((stage - elapsed) // leg):
+            steps = min(round(leg * max(taus) / dt), MAX_STEPS_PER_STAGE * leg // (stage - elapsed))
             profile = np.asarray(_relax(equation, profile, dt, np.asarray(steps)))
             if not np.abs(profile).max() < 1e6 * max(np.abs(start).max(), 1):
                 raise NoTheory("without noise the field grows without bound")
@@ -140,6 +142,17 @@ def settling(model: Model, links: np.ndarray, start: Profiles, *, held: bool) ->
             yield pattern
     if not found:
         raise NoTheory("the field does not settle into a steady or uniformly travelling pattern")
+
+
+def _inhibition(model: Model, start: Profiles) -> float:
+    """A bound on how much faster than 1/tau inhibition through smooth rates can act."""
+    total, u = np.zeros(len(model.layers)), np.linspace(-1, 1, start.shape[1])
+    u = u * 2 * (np.abs(start).max() or 1)
+    for index, source, target in model.links:
+        if not isinstance(rate := model.layers[source].rate, Heaviside):
+            slope = np.nan_to_num(np.abs(np.gradient(sampled(rate, u), u))).max()
+            total[target] += slope * max(-kernel_spectra(model)[index].real.min(), 0)
+    return float(total.max())
 
 
 @setup_jit

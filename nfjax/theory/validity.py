@@ -11,6 +11,8 @@ from nfjax.theory.steady import NoTheory, Pattern
 STRONG_NOISE, TOO_STRONG_NOISE = 0.2, 0.35
 # The simulated kernel's error, against its largest harmonic.
 COARSE_KERNEL = 0.02
+# A rate that takes no more values than this is a staircase.
+MAX_STEP_LEVELS = 4
 
 
 def is_rough(model: Model) -> list[int]:
@@ -21,6 +23,18 @@ def is_rough(model: Model) -> list[int]:
         if noise and noise.correlation is None and isinstance(layer.rate, Heaviside)
         if callable(noise.amplitude) or noise.amplitude != 0
     ]
+
+
+def check_rates(model: Model, fields: list[np.ndarray]) -> None:
+    for layer, u in zip(model.layers, fields, strict=True):
+        if isinstance(layer.rate, Heaviside):
+            continue
+        levels = np.unique(sampled(layer.rate, np.linspace(u.min(), u.max(), len(u))))
+        if 1 < len(levels) <= min(MAX_STEP_LEVELS, len(u) // 4):
+            raise NoTheory(
+                f"the rate of layer '{layer.name}' is a step with no slope, which also pins "
+                'patterns to the grid; write it as {kind = "heaviside", threshold = ...}'
+            )
 
 
 def noise_notes(pattern: Pattern, dx: float) -> list[str]:
