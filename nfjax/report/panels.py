@@ -81,8 +81,9 @@ def _draw_panel(axes: Axes, panel: PanelTable, scope: dict[str, Any], choice: di
     axes.set_title(literal(": ".join(filter(None, [panel.title, chosen]))), fontsize=10)
     axes.set(**{name: limits for name in ("xlim", "ylim") if (limits := getattr(panel, name))})
     if handles:
-        backing = "0.75" if palette is OVERLAY_COLOURS else "white"
-        axes.legend(handles=handles, fontsize=7, facecolor=backing, edgecolor="none")
+        # Searching an image for the emptiest corner is slow, and finds none.
+        backing, place = ("0.75", "upper left") if palette is OVERLAY_COLOURS else ("white", "best")
+        axes.legend(handles=handles, loc=place, fontsize=7, facecolor=backing, edgecolor="none")
 
 
 def _draw_image(axes: Axes, image: ImageTable, scope: dict[str, Any]) -> None:
