@@ -82,7 +82,9 @@ def _draw_panel(axes: Axes, panel: PanelTable, scope: dict[str, Any], choice: di
     axes.set(**{name: limits for name in ("xlim", "ylim") if (limits := getattr(panel, name))})
     if handles:
         # Searching an image for the emptiest corner is slow, and finds none.
-        backing, place = ("0.75", "upper left") if palette is OVERLAY_COLOURS else ("white", "best")
+        over_image = palette is OVERLAY_COLOURS
+        backing = "0.75" if over_image else "white"
+        place: Any = "upper left" if over_image else "best"
         axes.legend(handles=handles, loc=place, fontsize=7, facecolor=backing, edgecolor="none")
 
 
