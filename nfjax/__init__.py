@@ -14,13 +14,14 @@ if TYPE_CHECKING:
     from nfjax.errors import InputError
     from nfjax.model.domains import Line, Ring
     from nfjax.model.drive import VelocityTrace
+    from nfjax.model.items import Item
     from nfjax.model.network import Connection, Layer, Model, Noise
     from nfjax.model.rates import Heaviside, ReLU, Sigmoid
-    from nfjax.observe.trackers import Bump, Front
+    from nfjax.observe.trackers import Bump, Front, Items
     from nfjax.runs.execute import run_config
     from nfjax.studies.simulate import plan, simulate, sweep
     from nfjax.theory.continuation import continuation, steady_state
-    from nfjax.theory.prediction import predict
+    from nfjax.theory.route import predict
     from nfjax.theory.steady import NoTheory
 
 __all__ = [
@@ -29,6 +30,8 @@ __all__ = [
     "Front",
     "Heaviside",
     "InputError",
+    "Item",
+    "Items",
     "Layer",
     "Line",
     "Model",
@@ -56,13 +59,14 @@ _HOMES = {
     "errors": ["InputError"],
     "model.domains": ["Line", "Ring"],
     "model.drive": ["VelocityTrace"],
+    "model.items": ["Item"],
     "model.network": ["Connection", "Layer", "Model", "Noise"],
     "model.rates": ["Heaviside", "ReLU", "Sigmoid"],
-    "observe.trackers": ["Bump", "Front"],
+    "observe.trackers": ["Bump", "Front", "Items"],
     "runs.execute": ["run_config"],
     "studies.simulate": ["plan", "simulate", "sweep"],
     "theory.continuation": ["continuation", "steady_state"],
-    "theory.prediction": ["predict"],
+    "theory.route": ["predict"],
     "theory.steady": ["NoTheory"],
 }
 

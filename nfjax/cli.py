@@ -74,7 +74,7 @@ def run(
     """Simulate an experiment, and write results.nc and figures."""
     from nfjax.config.load import job_of
     from nfjax.report import console as terminal
-    from nfjax.report import figures, summary
+    from nfjax.report import figures, recall, summary
     from nfjax.runs import execute, store
     from nfjax.studies.results import losses
 
@@ -90,7 +90,10 @@ def run(
     with terminal.progress_bar(job.trial_steps) as progress:
         data = execute.execute(config, job, progress)
     store.save(data, folder / store.RESULTS)
-    screen.print("", summary.summary(data), "", *summary.comparison(data), sep="\n")
+    if "recall_mse" in data:
+        screen.print("", *recall.recall_summary(data), sep="\n")
+    else:
+        screen.print("", summary.summary(data), "", *summary.comparison(data), sep="\n")
     for note in losses(data):
         terminal.console(stderr=True).print(f"Warning: {note}")
     names = ", ".join([store.RESULTS, *(path.name for path in figures.draw_run(data, folder))])
@@ -131,7 +134,7 @@ def reproduce(
     paper: Annotated[
         str,
         typer.Argument(
-            metavar="PAPER_OR_FILE", help="multilayer, waves, or a figure file of yours."
+            metavar="PAPER_OR_FILE", help="A paper from `nfjax list`, or a figure file of yours."
         ),
     ],
     quick: Annotated[bool, typer.Option("--quick", help="Use smaller ensembles.")] = False,

@@ -9,13 +9,14 @@ import numpy as np
 
 from nfjax.config.files import read_velocity
 from nfjax.config.formula import Formula, compile_formula
-from nfjax.config.schema import ConfigTable, LayerTable, NoiseTable
+from nfjax.config.schema import ConfigTable, ItemTable, LayerTable, NoiseTable
 from nfjax.engine.settings import CHOICES, Run
 from nfjax.errors import InputError, located, suggest
 from nfjax.model.domains import Domain, Line, Ring
+from nfjax.model.items import Item
 from nfjax.model.network import Connection, Layer, Model, Noise
 from nfjax.model.rates import Heaviside, Rate, ReLU, Sigmoid
-from nfjax.observe.trackers import Bump, Front, Tracker
+from nfjax.observe.trackers import Bump, Front, Items, Tracker
 from nfjax.studies.job import Experiment
 
 RESERVED_NAMES = ("x", "t", "u", "pi")
@@ -67,6 +68,7 @@ class Builder:
             [self.connection(number) for number in range(1, len(self.table.connection) + 1)],
             self.noise(common, "noise") if self.table.noise else None,
             self.velocity(),
+            [self.item(one, f"item.{k}") for k, one in enumerate(self.table.item or (), start=1)],
         )
 
     def domain(self) -> Domain:
@@ -138,7 +140,21 @@ class Builder:
         gain = self.value(table.gain, f"{key}.gain", "x")
         images = self.value(table.images, f"{key}.images")
         with located(within=key):
-            return Connection(table.source, table.to, kernel, gain, images)
+            return Connection(table.source, table.to, kernel, gain, images, bool(table.averaged))
+
+    def item(self, table: ItemTable, key: str) -> Item:
+        names = [layer.name for layer in self.table.layer]
+        if table.layer is None and len(names) != 1:
+            raise InputError(f"{key}.layer", "it is missing", suggest("", names))
+        random = str(table.position).strip().casefold() == "random"
+        arguments = (
+            "random" if random else self.value(table.position, f"{key}.position"),
+            self.value(table.count, f"{key}.count"),
+            self.value(table.spacing, f"{key}.spacing"),
+            None if table.profile is None else self.value(table.profile, f"{key}.profile", "x"),
+        )
+        with located(within=key):
+            return Item(table.layer or names[0], *arguments)
 
     def velocity(self) -> Any:
         source = self.table.drive.velocity
@@ -149,14 +165,13 @@ class Builder:
 
     def tracker(self) -> Tracker:
         table = self.table.track
-        _check_choice(table.kind, ("bump", "front"), "track.kind")
+        _check_choice(table.kind, ("bump", "front", "items"), "track.kind")
         if table.kind == "bump":
             return Bump(
                 self.value(table.bumps, "track.bumps"), self.value(table.floor, "track.floor")
             )
-        if table.threshold is None:
-            return Front()
-        return Front(self.value(table.threshold, "track.threshold"))
+        level = None if table.threshold is None else self.value(table.threshold, "track.threshold")
+        return Front(level) if table.kind == "front" else Items(level)
 
     def run(self) -> Run:
         # Whole numbers stay as they are, because a float cannot hold every 63-bit seed.

@@ -18,7 +18,7 @@ from nfjax.theory.papers import FORMS
 
 
 class StudyTable(Table):
-    kind: Literal["ensemble", "theory", "branch", "hops", "closed-form"]
+    kind: Literal["ensemble", "theory", "branch", "hops", "threshold", "capacity", "closed-form"]
     model: str | None = None
     set: dict[str, Any] = Field(default_factory=dict)
     quick: dict[str, Any] = Field(default_factory=dict)
@@ -27,6 +27,7 @@ class StudyTable(Table):
     parameter: str = ""
     limits: list[float] = Field(default_factory=list)
     steps: int = 30
+    test: str | None = None
     form: str = ""
     arguments: dict[str, Any] = Field(default_factory=dict)
 
@@ -55,6 +56,7 @@ class PanelTable(Table):
     each: str | None = None
     xlim: list[float] | None = None
     ylim: list[float] | None = None
+    log: Literal["x", "y", "xy"] | None = None
     image: ImageTable | None = None
     series: list[SeriesTable] = Field(default_factory=list)
 
@@ -93,9 +95,7 @@ class FigureFile:
     path: Path
     quick: bool
 
-    def config(
-        self, study: StudyTable | None = None, derived: dict[str, Any] | None = None
-    ) -> Config:
+    def config(self, study: StudyTable | None = None) -> Config:
         """Later settings win: the figure's, the study's, then the quick ones of each."""
         inherits = study is None or study.model is None
         tables: list[Any] = [self.table] * inherits + [study] * (study is not None)
@@ -104,7 +104,7 @@ class FigureFile:
             overrides |= {key: value for one in tables for key, value in one.quick.items()}
         name = tables[0].model
         source = self.path.parent / name if name.endswith(".toml") else name
-        return load_config(source, overrides | (derived or {}))
+        return load_config(source, overrides)
 
     def cases(self, study: StudyTable) -> dict[str, dict[str, Any]]:
         return self.table.cases if study.cases is None else study.cases
@@ -134,8 +134,13 @@ def load_figure(path: Path, quick: bool) -> FigureFile:
 
 
 def _check_study(study: StudyTable) -> None:
-    if study.kind == "branch" and not (study.parameter and len(study.limits) == 2):
-        raise InputError("", "a branch needs a range", 'Add parameter = "..." and limits = [a, b]')
+    if study.kind in ("branch", "threshold") and not (study.parameter and len(study.limits) == 2):
+        raise InputError("", "it needs a range", 'Add parameter = "..." and limits = [a, b]')
+    if study.kind == "threshold":
+        if not study.test:
+            raise InputError("test", "it is missing", 'Add one, such as "final(mean) > 0"')
+        with located(within="test"):
+            check_syntax(study.test)
     if study.kind != "closed-form":
         return
     if study.form not in FORMS:

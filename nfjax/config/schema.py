@@ -97,6 +97,15 @@ class ConnectionTable(Table):
     kernel: Number
     gain: Number = 1
     images: Number = 0
+    averaged: bool | None = None
+
+
+class ItemTable(Table):
+    layer: str | None = None
+    position: Number
+    count: Number = 1
+    spacing: Number = 0
+    profile: Number = None
 
 
 class DriveTable(Table):
@@ -135,6 +144,7 @@ class ConfigTable(Table):
     domain: DomainTable
     layer: list[LayerTable]
     connection: list[ConnectionTable] = Field(default_factory=list)
+    item: list[ItemTable] | None = None
     drive: DriveTable = Field(default_factory=DriveTable)
     noise: NoiseTable | None = None
     track: TrackTable = Field(default_factory=TrackTable)
@@ -164,7 +174,10 @@ def check_format(document: dict[str, Any]) -> None:
 
 def validate_config(document: dict[str, Any]) -> ConfigTable:
     check_format(document)
-    return validate_table(ConfigTable, document)
+    table: ConfigTable = validate_table(ConfigTable, document)
+    if table.item and "kind" not in table.track.model_fields_set:
+        table.track.kind = "items"
+    return table
 
 
 def validate_table(table: type[Table], document: dict[str, Any]) -> Any:
@@ -188,7 +201,7 @@ def _explain(error: Any, table: type[Table], document: dict[str, Any]) -> InputE
                 table = _table_in(table.model_fields[part].annotation) or table
         keys = [field.alias or name for name, field in table.model_fields.items()]
         return InputError(key, "this key is unknown", suggest(place[-1], keys))
-    repeated = place in (("layer",), ("connection",))
+    repeated = place in (("layer",), ("connection",), ("item",))
     if kind == "missing":
         field = table.model_fields.get(key)
         header = f"[[{key}]]" if repeated else f"[{key}]"

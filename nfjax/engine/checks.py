@@ -11,17 +11,17 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from nfjax.compiling import setup_jit
 from nfjax.engine.history import input_history, velocity_history
-from nfjax.engine.settings import Run
+from nfjax.engine.settings import ITEM_EQUATIONS, Run
 from nfjax.errors import InputError
-from nfjax.model.domains import Line
 from nfjax.model.drive import VelocityTrace
 from nfjax.model.equation import FieldEquation
 from nfjax.model.functions import depends_on
+from nfjax.model.interfaces import against_interfaces, interfaces_of, without_bump
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside
 from nfjax.model.structure import Structure, Survey, find_structure
 from nfjax.numerics import with_array_leaves
-from nfjax.observe.trackers import Bump, Tracker
+from nfjax.observe.trackers import Items, Tracker, check_tracker
 
 MAX_KEPT_BYTES = 8 * 2**30
 # Feedback is also examined this many steps in, since an initial state may have no active cells.
@@ -30,9 +30,11 @@ LOOK_AHEAD_STEPS = 100
 
 def check_run(survey: Survey, tracker: Tracker, run: Run) -> None:
     model, structure = survey.model, find_structure([survey])
-    for layer in model.layers:
-        tracker.check(model.domain, layer)
-    _check_tracker_fits(survey, tracker)
+    check_tracker(survey, tracker)
+    if run.equation in ITEM_EQUATIONS:
+        _check_item_equation(survey, tracker, run.equation)
+    elif run.equation == "phases" and model.items:
+        raise InputError("run.equation", "items have no phase equation", 'Use "interfaces"')
     _check_kept_size(model, run)
     _check_decay(model, run)
     _check_time_courses(model, structure, run)
@@ -40,22 +42,33 @@ def check_run(survey: Survey, tracker: Tracker, run: Run) -> None:
         _check_feedback(survey, structure, run)
 
 
-def _check_tracker_fits(survey: Survey, tracker: Tracker) -> None:
-    """A front's centre of mass moves at half its speed, which would pass for a result."""
-    if not (isinstance(survey.model.domain, Line) and isinstance(tracker, Bump)):
-        return
-    for name, rate in zip(survey.model.names, survey.samples.rates, strict=True):
-        if abs(rate[0] - rate[-1]) > np.ptp(rate) / 2:
-            raise InputError(
-                "track.kind",
-                f"layer '{name}' starts as a front, active at one end only, and not as a bump",
-                'Set kind = "front" under [track]',
-            )
+def _check_item_equation(survey: Survey, tracker: Tracker, equation: str) -> None:
+    model, obstacle = survey.model, against_interfaces(survey)
+    if not obstacle:
+        edges = interfaces_of(model)
+        obstacle = without_bump(model, edges)
+        noisy = any(
+            form and size for form, size in zip(survey.noises, edges.amplitude, strict=True)
+        )
+        if not isinstance(tracker, Items) or tracker.threshold is not None:
+            obstacle = "the tracker does not follow items at the rate's own threshold"
+        elif equation == "exact-interfaces" and noisy:
+            obstacle = "the model has noise"
+        elif equation == "collocated" and len(set(model.homes)) < len(model.homes):
+            obstacle = "two items share a layer"
+    if obstacle:
+        raise InputError(
+            "run.equation", f"'{equation}' does not apply, because {obstacle}", 'Use "field"'
+        )
 
 
 def _check_kept_size(model: Model, run: Run) -> None:
-    per_trial = len(run.times) * len(model.layers) * np.dtype(run.precision).itemsize
-    for name, width in (("keep_paths", 1), ("keep_fields", model.domain.points)):
+    per_trial, layers = len(run.times) * np.dtype(run.precision).itemsize, len(model.layers)
+    widths = {
+        "keep_paths": layers + 5 * len(model.homes),
+        "keep_fields": layers * model.domain.points,
+    }
+    for name, width in widths.items():
         if (size := getattr(run, name) * per_trial * width) > MAX_KEPT_BYTES:
             raise InputError(
                 f"run.{name}",

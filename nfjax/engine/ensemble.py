@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -10,32 +10,55 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from nfjax.compiling import setup_jit
 from nfjax.engine.blocks import Layout
 from nfjax.engine.process import ALIVE, DIVERGED, Process
-from nfjax.engine.segments import run_segment, segments
+from nfjax.engine.segments import run_segment, segments, settling_segments
 from nfjax.engine.settings import Run
-from nfjax.engine.streams import seed_key
+from nfjax.engine.streams import Stream, seed_key
 from nfjax.observe.moments import Moments
 
 MAX_EXAMPLE_FRAMES = 400
 
 # Called, from any thread, with a number of trial-steps just finished.
 Progress = Callable[[int], None]
+# The bin edges of the measures whose last record is wanted as a histogram.
+Bins = Mapping[str, np.ndarray]
+
+
+@dataclass
+class Tally:
+    """Statistics of some trials. "displacement" is among the measures."""
+
+    moments: dict[str, Moments]  # each over (time, row)
+    diverged: Int[np.ndarray, "time tracks"]
+    histograms: dict[str, Int[np.ndarray, "rows bins"]]
+
+    def merge(self, other: "Tally") -> "Tally":
+        return Tally(
+            {name: one.merge(other.moments[name]) for name, one in self.moments.items()},
+            self.diverged + other.diverged,
+            {name: one + other.histograms[name] for name, one in self.histograms.items()},
+        )
 
 
 @dataclass
 class Ensemble:
     """A trial counts in a track's statistics until that track dies or the trial diverges."""
 
-    displacement: Moments  # over (time, track)
-    diverged: Int[np.ndarray, "time tracks"]
-    paths: Float[np.ndarray, "kept time tracks"]  # NaN once dead or diverged
+    tally: Tally
+    paths: dict[str, Float[np.ndarray, "kept time rows"]]  # NaN once dead or diverged
+    origins: Float[np.ndarray, "kept tracks"]  # the kept trials' positions at t = 0
     snapshots: dict[str, np.ndarray]  # each over (kept, time, ...)
     example: dict[str, np.ndarray]  # trial 0's snapshots, each over (frame, ...)
+
+    @property
+    def displacement(self) -> Moments:
+        return self.tally.moments["displacement"]
 
 
 def example_records(run: Run) -> np.ndarray:
@@ -45,17 +68,21 @@ def example_records(run: Run) -> np.ndarray:
 
 
 def run_ensemble(
-    process: Process, run: Run, layout: Layout, progress: Progress | None = None
+    process: Process,
+    run: Run,
+    layout: Layout,
+    progress: Progress | None = None,
+    bins: Bins | None = None,
 ) -> Ensemble:
-    runner = _BlockRunner(process, run, layout, progress)
-    pending: deque[Future[tuple[Moments, np.ndarray]]] = deque()
-    total: tuple[Moments, np.ndarray] | None = None
+    runner = _BlockRunner(process, run, layout, progress, bins or {})
+    pending: deque[Future[Tally]] = deque()
+    total: Tally | None = None
 
     def collect() -> None:
         # In block order, so that the sums do not depend on which thread finishes first.
         nonlocal total
-        moments, diverged = pending.popleft().result()
-        total = (total[0].merge(moments), total[1] + diverged) if total else (moments, diverged)
+        tally = pending.popleft().result()
+        total = total.merge(tally) if total else tally
 
     with ThreadPoolExecutor(layout.workers) as pool:
         try:
@@ -68,26 +95,31 @@ def run_ensemble(
         finally:
             runner.stopped.set()
     assert total is not None
-    return Ensemble(*total, runner.paths, runner.snapshots, runner.example)
+    return Ensemble(total, runner.paths, runner.origins, runner.snapshots, runner.example)
 
 
 class _BlockRunner:
     """Runs blocks. Each writes its kept trials into its own rows of the shared arrays."""
 
-    def __init__(self, process: Process, run: Run, layout: Layout, progress: Progress | None):
-        self.run, self.block, self.progress = run, layout.block, progress
+    def __init__(
+        self, process: Process, run: Run, layout: Layout, progress: Progress | None, bins: Bins
+    ) -> None:
+        self.run, self.block, self.progress, self.bins = run, layout.block, progress, bins
         self.stopped, self.key = threading.Event(), seed_key(run.seed)
         self.frames = example_records(run)
         with self._precision():
-            watched = min(max(run.keep_fields, 1), layout.block)
             arrays, rest = eqx.partition(process, eqx.is_array)
-            placed = eqx.combine(jax.device_put(arrays, layout.device), rest)
-            self.advance = partial(run_segment, placed, watched)
-            self.start = jax.device_put(_start(process, layout.block), layout.device)
-            # An empty segment compiles the loop once, before the threads would each do so.
-            _, seen = self.advance(self.start, self.key, self._trials(0), np.zeros(3, np.int32))
-        records = len(run.record_steps)
-        self.paths = np.empty((run.keep_paths, records, seen.position.shape[1]), run.precision)
+            self.process = eqx.combine(jax.device_put(arrays, layout.device), rest)
+            self.loop = partial(run_segment, self.process, min(max(run.keep_fields, 1), self.block))
+            self.first_state = _start(self.process, self.key, self._trials(0))
+        # An empty segment compiles the loop once, before the threads would each do so.
+        _, seen = self._advance(self.first_state, 0, (0, 0, 0))
+        records, measures = len(run.record_steps), {"displacement": seen.position, **seen.measures}
+        self.paths = {
+            name: np.empty((run.keep_paths, records, one.shape[1]), run.precision)
+            for name, one in measures.items()
+        }
+        self.origins = np.empty((run.keep_paths, seen.position.shape[1]))
         self.snapshots, self.example = (
             {
                 name: np.empty((*lead, *one.shape[2:]), one.dtype)
@@ -103,38 +135,64 @@ class _BlockRunner:
     def _trials(self, first: int) -> np.ndarray:
         return np.arange(first, first + self.block).astype(np.uint32)
 
-    def run_block(self, first: int) -> tuple[Moments, np.ndarray]:
+    def _advance(self, state: Any, first: int, bounds: tuple[int, ...]) -> Any:
+        if self.stopped.is_set():
+            raise InterruptedError
+        with self._precision():
+            return self.loop(state, self.key, self._trials(first), np.array(bounds, np.int32))
+
+    def _at_zero(self, first: int) -> Any:
+        with self._precision():
+            state = (
+                _start(self.process, self.key, self._trials(first)) if first else self.first_state
+            )
+            if self.process.settled or not self.run.settle_steps:
+                return state
+            for segment in settling_segments(self.run):
+                state, _ = jax.block_until_ready(self._advance(state, first, segment[:3]))
+            return _begin(self.process, state)
+
+    def run_block(self, first: int) -> Tally:
         size = min(self.block, self.run.trials - first)  # the rest of the last block is padding
-        state, trials, record = self.start, self._trials(first), 0
-        moments, diverged = [], []
+        state, record, diverged = self._at_zero(first), 0, []
+        moments: dict[str, list[Moments]] = {name: [] for name in self.paths}
         origin, worst = np.zeros(()), np.zeros((), np.int8)
         for segment in segments(self.run):
-            if self.stopped.is_set():
-                raise InterruptedError
-            with self._precision():
-                state, seen = self.advance(state, self.key, trials, np.array(segment[:3], np.int32))
-            position = np.asarray(seen.position)[: segment.intervals, :, :size].astype(np.float64)
+            state, seen = self._advance(state, first, segment[:3])
+            filled = np.s_[: segment.intervals, :, :size]
+            position = np.asarray(seen.position)[filled].astype(np.float64)
             if segment.recorded:
-                status = np.asarray(seen.status)[: segment.intervals, :, :size]
-                status = np.maximum(np.maximum.accumulate(status), worst)
+                status = np.maximum(np.maximum.accumulate(np.asarray(seen.status)[filled]), worst)
                 origin, worst = position[0] if record == 0 else origin, status[-1]
+                measures = {name: np.asarray(one)[filled] for name, one in seen.measures.items()}
                 with np.errstate(invalid="ignore"):
-                    displacement = np.where(status == ALIVE, position - origin, np.nan)
-                moments.append(Moments.of(displacement, status == ALIVE))
+                    measures["displacement"] = np.where(status == ALIVE, position - origin, np.nan)
+                for name, values in measures.items():
+                    moments[name].append(Moments.of(values, ~np.isnan(values)))
                 diverged.append((status == DIVERGED).sum(axis=-1))
-                self._keep(first, record, displacement, seen.snapshot)
+                self._keep(first, record, measures, seen.snapshot)
                 record += segment.intervals
             if self.progress:
                 self.progress(size * segment.stride * segment.intervals)
-        return Moments.concatenate(moments), np.concatenate(diverged)
+        origins = self.origins[first : first + size]
+        origins[...] = origin.T[: len(origins)]
+        return Tally(
+            {name: Moments.concatenate(parts) for name, parts in moments.items()},
+            np.concatenate(diverged),
+            {
+                name: np.array([np.histogram(row, edges)[0] for row in measures[name][-1]])
+                for name, edges in self.bins.items()
+            },
+        )
 
     def _keep(
-        self, first: int, record: int, displacement: np.ndarray, snapshot: dict[str, Any]
+        self, first: int, record: int, measures: dict[str, np.ndarray], snapshot: dict[str, Any]
     ) -> None:
-        count, _, size = displacement.shape
+        count, _, size = measures["displacement"].shape
         rows, span = slice(first, first + size), slice(record, record + count)
-        paths = self.paths[rows, span]
-        paths[...] = displacement.transpose(2, 0, 1)[: len(paths)]
+        for name, values in measures.items():
+            paths = self.paths[name][rows, span]
+            paths[...] = values.transpose(2, 0, 1)[: len(paths)]
         for name, values in snapshot.items() if first < max(self.run.keep_fields, 1) else ():
             taken, kept = np.asarray(values)[:count], self.snapshots[name][rows, span]
             kept[...] = taken.swapaxes(0, 1)[: len(kept)]
@@ -144,5 +202,10 @@ class _BlockRunner:
 
 
 @setup_jit
-def _start(process: Process, trials: int) -> Any:
-    return process.start(trials)
+def _start(process: Process, key: Any, trials: Any) -> Any:
+    return process.start(Stream(key, trials, jnp.int32(0)))
+
+
+@setup_jit
+def _begin(process: Process, state: Any) -> Any:
+    return process.begin(state)

@@ -1,5 +1,6 @@
-"""A neural field as a process: a path, a time stepper, trackers and, on a line, a window."""
+"""A neural field as a process: a path, a time stepper, a watch and, on a line, a window."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,14 +16,16 @@ from nfjax.engine.modal import ModalPath
 from nfjax.engine.path import Path, Unknowns
 from nfjax.engine.planner import Plan
 from nfjax.engine.process import ALIVE, DEAD, DIVERGED, Observation, Process
+from nfjax.engine.starts import Starts
 from nfjax.engine.streams import Stream
 from nfjax.model.domains import Domain, Line
-from nfjax.model.functions import evaluate
+from nfjax.model.equation import Fields
 from nfjax.model.network import Model
-from nfjax.model.rates import rate_on_grid
+from nfjax.model.placement import Placement, initial_fields
 from nfjax.model.structure import Structure
 from nfjax.numerics import to_host, tree_sum, with_array_leaves
 from nfjax.observe.trackers import Tracker
+from nfjax.observe.watches import make_watch
 
 _PATHS: dict[str, type[GridPath | ModalPath | EdgesPath]] = {
     "grid": GridPath,
@@ -35,26 +38,50 @@ DIVERGENCE_FACTOR = 1e6
 
 class FieldState(NamedTuple):
     unknowns: Unknowns
-    memories: tuple[Any, ...]  # of each layer's tracker, as of the step before
+    memory: Any  # the watch's, as of the step before
     offset: Int[Array, " trials"] | None  # cells that a line's window has moved
 
 
 class FieldProcess(Process):
+    """Trials that start alike share `first`, settled once. Otherwise `starts` draws each one."""
+
     path: Path
-    tracker: Any
+    watch: Any
     domain: Domain
     dt: Float[Array, ""]
     steps_per_time: Float[Array, ""]
     ceiling: Float[Array, ""]
-    slack: Float[Array, ""] | None
-    first: FieldState  # one trial at t = 0
     heun: bool = eqx.field(static=True)
+    slack: Float[Array, ""] | None = None
+    first: FieldState | None = None
+    starts: Starts | None = None
 
-    def start(self, trials: int) -> FieldState:
-        return _map_trials(lambda one: jnp.repeat(one, trials, axis=0), self.first)
+    @property
+    def settled(self) -> bool:
+        return self.starts is None
+
+    def start(self, stream: Stream) -> FieldState:
+        if self.starts is not None:
+            fields, targets = self.starts.draw(stream)
+            return self.state_of(Unknowns(fields), targets)
+        assert self.first is not None
+        return _map_trials(lambda one: jnp.repeat(one, len(stream.trials), axis=0), self.first)
+
+    def state_of(self, unknowns: Unknowns, targets: Any) -> FieldState:
+        fields = self.path.fields(unknowns)
+        offset = jnp.zeros(len(fields[0]), jnp.int32) if isinstance(self.domain, Line) else None
+        state = FieldState(unknowns, (), offset)
+        return state._replace(memory=self.watch.start(self.views(state), fields, targets))
+
+    def begin(self, state: FieldState) -> FieldState:
+        fields = self.path.fields(state.unknowns)
+        return state._replace(memory=self.watch.restart(state.memory, self.views(state), fields))
 
     def step(self, state: FieldState, stream: Stream) -> FieldState:
-        return self.advance(state, stream.step, self.path.increments(stream))
+        increments = self.path.increments(stream)
+        if not self.settled:
+            increments = jax.tree.map(lambda one: jnp.where(stream.step < 0, 0, one), increments)
+        return self.advance(state, stream.step, increments)
 
     def advance(self, state: FieldState, step: Int[Array, ""], increments: Any) -> FieldState:
         """Euler-Maruyama, or Heun for Stratonovich noise. No increments means no noise."""
@@ -73,20 +100,18 @@ class FieldProcess(Process):
         if self.heun:
             corrected, _ = change(tree_sum([unknowns, total]), step + 1)
             total = jax.tree.map(lambda one, other: (one + other) / 2, total, corrected)
-        moved = FieldState(tree_sum([unknowns, total]), self._track(state, views), state.offset)
-        return self._follow(moved)
+        memory = self.watch.update(state.memory, views)
+        return self._follow(FieldState(tree_sum([unknowns, total]), memory, state.offset))
 
     def observe(self, state: FieldState, snapshots: int) -> Observation:
-        memories = self._track(state, self.views(state))
+        position, alive, measures = self.watch.read(state.memory, self.views(state))
         bounded = jnp.stack(
             [
                 (jnp.abs(one) < self.ceiling).reshape(len(one), -1).all(axis=1)
                 for one in jax.tree.leaves(state.unknowns.own)
             ]
         ).all(axis=0)
-        alive = jnp.stack([memory.alive for memory in memories])
         status = jnp.where(bounded, jnp.where(alive, ALIVE, DEAD), DIVERGED).astype(jnp.int8)
-        position = jnp.stack(self.positions(memories))
         few = _map_trials(lambda one: one[:snapshots], state)
         origin = self.origin(few)
         snapshot = {
@@ -94,7 +119,8 @@ class FieldProcess(Process):
             "window": jnp.zeros(snapshots) if origin is None else origin,
             "position": jnp.where(status == ALIVE, position, jnp.nan)[:, :snapshots].T,
         }
-        return Observation(position, status, snapshot)
+        measures = {name: jnp.where(bounded, one, jnp.nan) for name, one in measures.items()}
+        return Observation(position, status, snapshot, measures)
 
     def origin(self, state: FieldState) -> Float[Array, " trials"] | None:
         return None if state.offset is None else state.offset * self.domain.dx
@@ -102,28 +128,19 @@ class FieldProcess(Process):
     def views(self, state: FieldState) -> Any:
         return self.path.drift(state.unknowns, jnp.zeros(()), self.origin(state))[1]
 
-    def positions(self, memories: tuple[Any, ...]) -> list[Float[Array, " trials"]]:
-        return [self.tracker.position(memory, self.domain) for memory in memories]
-
-    def _track(self, state: FieldState, views: Any) -> tuple[Any, ...]:
-        return tuple(
-            self.tracker.update(memory, view, self.domain)
-            for memory, view in zip(state.memories, views, strict=True)
-        )
-
     def _follow(self, state: FieldState) -> FieldState:
         if state.offset is None or self.slack is None:
             return state
-        positions, alive = self.positions(state.memories), [one.alive for one in state.memories]
+        positions, alive = self.watch.locate(state.memory)
         fields, offset = window.follow(
             state.unknowns.own, state.offset, positions, alive, self.domain, self.slack
         )
-        return FieldState(Unknowns(fields), state.memories, offset)
+        return FieldState(state.unknowns._replace(own=fields), state.memory, offset)
 
 
 def _map_trials(function: Any, state: FieldState) -> FieldState:
-    own, memories, offset = jax.tree.map(function, (state.unknowns.own, *state[1:]))
-    return FieldState(state.unknowns._replace(own=own), memories, offset)
+    own, memory, offset = jax.tree.map(function, (state.unknowns.own, *state[1:]))
+    return FieldState(state.unknowns._replace(own=own), memory, offset)
 
 
 def prepare(
@@ -145,39 +162,25 @@ def _build(
     dt: Any,
     settle_steps: Int[Array, ""] | None,
 ) -> FieldProcess:
-    domain = model.domain
+    domain, fields = model.domain, initial_fields(model)
     path = _PATHS[path_name](model, structure, tracker.harmonic, dt)
-    fields = tuple(evaluate(layer.initial, domain.x) for layer in model.layers)
-    follows = isinstance(domain, Line)
-    state = FieldState(path.encode(fields), (), jnp.zeros(1, jnp.int32) if follows else None)
-    ceiling = DIVERGENCE_FACTOR * jnp.maximum(jnp.abs(jnp.stack(fields)).max(), 1)
-
-    def process(state: FieldState, slack: Array | None = None) -> FieldProcess:
-        return FieldProcess(
-            path, tracker, domain, dt, 1 / dt, ceiling, slack, state, model.stratonovich
-        )
-
-    def with_new_trackers(state: FieldState) -> FieldState:
-        layers = zip(
-            model.layers, process(state).views(state), path.fields(state.unknowns), strict=True
-        )
-        memories = tuple(
-            tracker.start(
-                view, domain, layer, jnp.abs(rate_on_grid(layer.rate, u, domain)).sum() * domain.dx
-            )
-            for layer, view, u in layers
-        )
-        return state._replace(memories=memories)
-
-    state, slack = with_new_trackers(state), None
-    if follows:
-        alive = [memory.alive for memory in state.memories]
-        slack = window.slack(process(state).positions(state.memories), alive, domain)
+    ceiling, watch = _ceiling(fields), make_watch(model, tracker)
+    process = FieldProcess(path, watch, domain, dt, 1 / dt, ceiling, model.stratonovich)
+    targets = Placement(model).positions[None] if model.items else None
+    state = process.state_of(path.encode(fields), targets)
+    if isinstance(domain, Line):
+        process = replace(process, slack=window.slack(*process.watch.locate(state.memory), domain))
+    if model.trials_differ_at_start:
+        return replace(process, starts=Starts(model))
     if settle_steps is not None:
-        advance = process(state, slack).advance
+        advance = process.advance
         state = jax.lax.fori_loop(-settle_steps, 0, lambda n, now: advance(now, n, None), state)
-        state = with_new_trackers(state)
-    return process(state, slack)
+        state = process.begin(state)
+    return replace(process, first=state)
+
+
+def _ceiling(fields: Fields) -> Float[Array, ""]:
+    return DIVERGENCE_FACTOR * jnp.maximum(jnp.abs(jnp.stack(fields)).max(), 1)
 
 
 def values_per_trial(model: Model, plan: Plan) -> int:

@@ -63,7 +63,7 @@ def readout(
     for index, *ends in model.links:
         if ends == [source, target]:
             connection = model.connections[index]
-            (spectrum,) = ring.filter(connection.kernel, connection.images, slope=drive)
+            (spectrum,) = connection.filter(ring, slope=drive)
             weight = -1 if drive else evaluate(connection.gain, ring.x) / model.layers[target].tau
             series = ring.series(spectrum)[np.array(harmonics), None]
             shares.append(series * (cosines - 1j * sines) * weight)

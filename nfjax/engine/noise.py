@@ -5,6 +5,7 @@ cosine and sine. Every path, and every grid, so sees the same noise for the same
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nfjax.engine.fastmath import cos_sin_pi
 from nfjax.engine.streams import Stream
 from nfjax.model.covariance import (
     NoiseForm,
@@ -143,3 +145,47 @@ def grid_noise(model: Model, layer: int, form: NoiseForm, dt: Array) -> GridNois
     # The sign moves the origin from the first grid point to x = 0.
     scales = scales[harmonics] * (-1.0) ** harmonics * ring.points / np.where(paired, 2, 1)
     return SpectralNoise(scales, scales * paired, ring.points, domain.points)
+
+
+class PointNoise(eqx.Module):
+    """The same noise as on the grid of a ring, at any places, and before its amplitude."""
+
+    mixer: Mixer
+    length: Any
+    scales: tuple[Float[Array, " harmonics"] | None, ...]
+    harmonics: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __init__(self, model: Model, structure: Structure, dt: Array) -> None:
+        self.mixer, self.length = Mixer(model, structure), model.domain.length
+        self.harmonics = tuple(form.harmonics if form else () for form in structure.noises)
+        self.scales = tuple(
+            harmonic_scales(model, layer, replace(form, multiplicative=True), dt)[
+                np.array(form.harmonics)
+            ]
+            if form
+            else None
+            for layer, form in enumerate(structure.noises)
+        )
+
+    def __call__(
+        self, stream: Stream, places: Float[Array, "rows trials"], layers: np.ndarray
+    ) -> Float[Array, "rows trials"]:
+        parts = [self._layer(stream, places[layers == k], k) for k in range(len(self.scales))]
+        return jnp.concatenate(parts)[np.argsort(np.argsort(layers, kind="stable"))]
+
+    def _layer(self, stream: Stream, places: Array, layer: int) -> Array:
+        scales, harmonics = self.scales[layer], np.array(self.harmonics[layer], np.int32)
+        if scales is None:
+            return jnp.zeros_like(places)
+
+        def wave(harmonic: Any, first: Array, second: Array) -> Array:
+            turns = places * (harmonic / self.length)
+            cos, sin = cos_sin_pi(2 * (turns - jnp.floor(turns + 0.5)))
+            return first * cos + second * sin
+
+        weights = tuple((scales * one).T for one in self.mixer.pair(stream, layer, harmonics))
+        # Without the barrier, XLA draws the deviates again for every place.
+        first, second = jax.lax.optimization_barrier(weights)
+        if len(harmonics) > MAX_FUSED_ROWS:
+            return jax.vmap(wave)(harmonics, first, second).sum(axis=0)
+        return tree_sum(wave(one, first[k], second[k]) for k, one in enumerate(harmonics))

@@ -23,7 +23,8 @@ class PhaseProcess(Process):
     kick: Float[Array, "phases phases"]  # a square root of one step's noise covariance
     dt: Float[Array, ""]
 
-    def start(self, trials: int) -> Any:
+    def start(self, stream: Stream) -> Any:
+        trials = len(stream.trials)
         return tuple(jnp.full(trials, one) for one in self.first), jnp.zeros((), jnp.int32)
 
     def step(self, state: Any, stream: Stream) -> Any:
@@ -52,7 +53,7 @@ class PhaseProcess(Process):
         position = sum(readout[:, k, None] * one for k, one in enumerate(self._phases(*state)))
         # A layer with no pattern has NaN in its row of the readout.
         status = jnp.where(jnp.isfinite(position), ALIVE, DEAD).astype(jnp.int8)
-        return Observation(jnp.asarray(position), status, {})
+        return Observation(jnp.asarray(position), status, {}, {})
 
 
 def prepare_phases(

@@ -62,6 +62,8 @@ def make_plan(surveys: Sequence[Survey], tracker: Tracker, runs: Sequence[Run]) 
 def _against_modal(model: Model, structure: Structure) -> str | None:
     if not isinstance(model.domain, Ring):
         return "the domain is a line"
+    if model.trials_differ_at_start:
+        return "each trial has its own initial state"
     for name, form in zip(model.names, structure.noises, strict=True):
         if form and form.multiplicative:
             return f"the noise of layer '{name}' is multiplicative"

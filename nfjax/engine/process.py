@@ -16,14 +16,25 @@ class Observation(NamedTuple):
     status: Int8[Array, "tracks trials"]
     # Anything else worth keeping for a few trials, each array with trials on its first axis.
     snapshot: dict[str, Array]
+    # Further quantities whose statistics are wanted. NaN where a trial has none.
+    measures: dict[str, Float[Array, "rows trials"]]
 
 
 class Process(eqx.Module):
     """A stochastic system, stepped for a whole block of trials at once."""
 
+    @property
+    def settled(self) -> bool:
+        """Whether `start` is at t = 0. If not, steps below 0 settle it, and carry no noise."""
+        return True
+
     @abc.abstractmethod
-    def start(self, trials: int) -> Any:
-        """The state of that many trials at t = 0."""
+    def start(self, stream: Stream) -> Any:
+        """The first state of the stream's trials."""
+
+    def begin(self, state: Any) -> Any:
+        """A state that has just settled, made ready for t = 0."""
+        return state
 
     @abc.abstractmethod
     def step(self, state: Any, stream: Stream) -> Any:

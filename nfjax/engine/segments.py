@@ -41,6 +41,11 @@ def segments(run: Run) -> Iterator[Segment]:
         step += stride * count
 
 
+def settling_segments(run: Run) -> Iterator[Segment]:
+    for first in range(-run.settle_steps, 0, MAX_SEGMENT_STEPS):
+        yield Segment(first, min(-first, MAX_SEGMENT_STEPS), 1, recorded=False)
+
+
 @loop_jit
 def run_segment(
     process: Process, snapshots: int, state: Any, key: Array, trials: Array, bounds: Array

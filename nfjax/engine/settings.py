@@ -11,10 +11,11 @@ from nfjax.model.functions import as_count
 
 MAX_STEPS = 2**31 - 1
 MAX_RECORDS = 10**7
+ITEM_EQUATIONS = ("interfaces", "exact-interfaces", "centroids", "collocated")
 CHOICES = {
     "path": ("auto", "grid", "modal", "edges"),
     "precision": ("float32", "float64"),
-    "equation": ("field", "phases"),
+    "equation": ("field", "phases", *ITEM_EQUATIONS),
     "theory": ("layers", "single", "off"),
     "device": ("auto", "cpu", "gpu"),
 }
@@ -27,8 +28,9 @@ class Run:
     Time runs without noise from -`settle` to 0, and with noise from 0 to `duration`. The first
     `keep_paths` trials' displacements and the first `keep_fields` trials' fields are kept.
     `block` (trials stepped together) and `workers` (threads) change speed, never a trial.
-    `theory` has one phase for each of the "layers", a "single" one, or is "off". With `equation`
-    set to "phases", that reduced equation is simulated instead of the field.
+    `theory` has one phase for each of the "layers", a "single" one, or is "off". `equation`
+    is the "field", the theory's "phases", or for items their "interfaces", "exact-interfaces",
+    "centroids" or "collocated" limit.
     """
 
     dt: float
@@ -68,8 +70,8 @@ class Run:
                 raise InputError(
                     f"run.{name}", f"'{value}' is unknown", suggest(str(value), choices)
                 )
-        if self.equation == "phases" and self.keep_fields:
-            raise InputError("run.keep_fields", "a phase equation has no fields", "Set it to 0")
+        if self.equation != "field" and self.keep_fields:
+            raise InputError("run.keep_fields", "a reduced equation has no fields", "Set it to 0")
         self._in_steps("settle")
         if (records := self.steps // self.stride) > MAX_RECORDS:
             raise InputError(
@@ -98,6 +100,11 @@ class Run:
                 f"Use a multiple, such as {nearest:.12g}, or a dt that divides it",
             )
         return round(ratio)
+
+    @property
+    def phases(self) -> str:
+        """How the theory is to count phases, also if it is off."""
+        return "single" if self.theory == "single" else "layers"
 
     @property
     def steps(self) -> int:

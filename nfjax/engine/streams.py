@@ -5,6 +5,7 @@ the key and the rest in the counter, passed through the Box-Muller transform. Th
 written out because JAX's CPU version is a loop that XLA neither fuses nor vectorises well.
 """
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,12 @@ from nfjax.engine.fastmath import cos_sin_pi
 INDEX_BITS = 22
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+class Purpose(IntEnum):
+    """Each use of random numbers has its own key. The noise term's is the seed's."""
+
+    ITEMS = 1
 
 
 def seed_key(seed: int) -> UInt32[np.ndarray, " 2"]:
@@ -43,12 +50,27 @@ class Stream(NamedTuple):
     trials: UInt32[Array, " trials"]
     step: Int[Array, ""]
 
-    def pair(self, source: int, index: Any) -> tuple[Float[Array, "trials ..."], ...]:
-        """Two independent standard normals for each trial, and each `index` if it is a vector."""
+    def of(self, purpose: Purpose) -> "Stream":
+        return self._replace(key=self.key + np.array([purpose, 0], np.uint32))
+
+    def bits(self, source: int, index: Any) -> tuple[UInt32[Array, "trials ..."], ...]:
+        """Two words for each trial, and for each `index` if it is a vector."""
         channel = jnp.asarray(index, jnp.uint32) | np.uint32(source << INDEX_BITS)
         trials = self.trials[:, None] if channel.ndim else self.trials
         key = self.key[0], self.key[1] + self.step.astype(jnp.uint32)
-        first, second = threefry(key, (trials, channel))
-        radius = jnp.sqrt(-2 * jnp.log((first.astype(float) + 0.5) * 2.0**-32))
+        return threefry(key, (trials, channel))
+
+    def uniforms(self, source: int, index: Any) -> tuple[Float[Array, "trials ..."], ...]:
+        """Two independent uniform deviates in (0, 1]."""
+        return tuple(map(_uniform, self.bits(source, index)))
+
+    def pair(self, source: int, index: Any) -> tuple[Float[Array, "trials ..."], ...]:
+        """Two independent standard normals."""
+        first, second = self.bits(source, index)
+        radius = jnp.sqrt(-2 * jnp.log(_uniform(first)))
         cos, sin = cos_sin_pi(jax.lax.bitcast_convert_type(second, jnp.int32) * 2.0**-31)
         return radius * cos, radius * sin
+
+
+def _uniform(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return (word.astype(float) + 0.5) * 2.0**-32

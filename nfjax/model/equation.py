@@ -132,7 +132,7 @@ def _filters(model: Model, structure: Structure, layer: int) -> dict[Source, Tra
         if target == layer:
             connection, gain = model.connections[index], structure.gain_of[index]
             uniform = evaluate(connection.gain, model.domain.x[0]) if gain is None else 1
-            parts = model.domain.filter(connection.kernel, connection.images)
+            parts = connection.filter(model.domain)
             key = source, NO_GAIN if gain is None else gain
             found[key].append(tuple(uniform * part for part in parts))
     return {source: tree_sum(filters) for source, filters in found.items()}
@@ -142,7 +142,6 @@ def _drive_filters(model: Model, layer: int) -> dict[Source, Transform]:
     found = defaultdict(list)
     for index, source, target in model.links:
         if target == layer:
-            connection = model.connections[index]
-            parts = model.domain.filter(connection.kernel, connection.images, slope=True)
+            parts = model.connections[index].filter(model.domain, slope=True)
             found[source, NO_GAIN].append(tuple(-model.layers[layer].tau * one for one in parts))
     return {source: tree_sum(filters) for source, filters in found.items()}

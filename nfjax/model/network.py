@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfjax.errors import InputError, suggest
-from nfjax.model.domains import Domain, Line
+from nfjax.model.domains import Domain, Line, Transform
 from nfjax.model.functions import Function, Scalar, as_count, as_function, as_number
+from nfjax.model.items import MAX_ITEMS, Item, homes
 from nfjax.model.rates import Rate
 
 CALCULI = ("ito", "stratonovich")
@@ -85,7 +86,8 @@ class Layer(eqx.Module):
 class Connection(eqx.Module):
     """Adds the integral of kernel(x - y) gain(y) f(u_source(y)) dy to each target layer.
 
-    On a ring, `images` periodic copies of the kernel are added on each side.
+    On a ring, `images` periodic copies of the kernel are added on each side. With `averaged`,
+    the kernel is averaged over each cell instead of sampled, which is more accurate at a cusp.
     """
 
     source: str = eqx.field(static=True)
@@ -93,6 +95,7 @@ class Connection(eqx.Module):
     kernel: Function
     gain: Function
     images: int = eqx.field(static=True)
+    averaged: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -101,22 +104,29 @@ class Connection(eqx.Module):
         kernel: Function,
         gain: Function = 1.0,
         images: int = 0,
+        averaged: bool = False,
     ) -> None:
         self.source = source
         self.target = (target,) if isinstance(target, str) else tuple(target)
         self.kernel = as_function(kernel, "kernel")
         self.gain = as_function(gain, "gain")
         self.images = as_count(images, "images", 0, 100)
+        self.averaged = bool(averaged)
+
+    def filter(self, domain: Domain, *, slope: bool = False) -> Transform:
+        kernel = domain.cell_average(self.kernel) if self.averaged else self.kernel
+        return domain.filter(kernel, self.images, slope=slope)
 
 
 class Model(eqx.Module):
-    """Coupled layers on one domain, with optional noise and a drive `velocity`(t)."""
+    """Coupled layers on one domain, with optional noise, a drive `velocity`(t), and items."""
 
     domain: Domain
     layers: tuple[Layer, ...]
     connections: tuple[Connection, ...]
     noise: Noise | None
     velocity: Function
+    items: tuple[Item, ...]
 
     def __init__(
         self,
@@ -125,18 +135,30 @@ class Model(eqx.Module):
         connections: Sequence[Connection] = (),
         noise: Noise | None = None,
         velocity: Function = 0.0,
+        items: Sequence[Item] = (),
     ) -> None:
         self.domain, self.layers, self.connections = domain, tuple(layers), tuple(connections)
         self.noise, self.velocity = noise, as_function(velocity, "drive.velocity")
+        self.items = tuple(items)
 
     def __check_init__(self) -> None:
         _check_layers(self)
         _check_connections(self)
         _check_noises(self)
+        _check_items(self)
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(layer.name for layer in self.layers)
+
+    @property
+    def homes(self) -> tuple[int, ...]:
+        """The layer of each single item."""
+        return homes(self.items, self.names)
+
+    @property
+    def trials_differ_at_start(self) -> bool:
+        return any(item.position is None for item in self.items)
 
     @property
     def noises(self) -> tuple[Noise | None, ...]:
@@ -224,3 +246,22 @@ def _check_noises(model: Model) -> None:
                 "a layer's own fraction cannot be a matrix or be combined with one",
                 "Give one matrix, in the model's noise, or give only fractions",
             )
+
+
+def _check_items(model: Model) -> None:
+    for number, item in enumerate(model.items, start=1):
+        key = f"item.{number}"
+        if isinstance(model.domain, Line):
+            raise InputError(key, "items need a ring", "Use a ring much longer than the kernel")
+        if item.layer not in model.names:
+            cure = suggest(str(item.layer), model.names)
+            raise InputError(f"{key}.layer", f"there is no layer '{item.layer}'", cure)
+        rate = model.layers[model.names.index(item.layer)].rate
+        if item.profile is None and not hasattr(rate, "threshold"):
+            raise InputError(
+                f"{key}.profile",
+                f"the rate of layer '{item.layer}' has no threshold, so it has no default bump",
+                "Give a profile, as a function of the distance x from the item",
+            )
+    if (count := len(model.homes)) > MAX_ITEMS:
+        raise InputError("item", f"there are {count} items", f"Give at most {MAX_ITEMS}")

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 
@@ -18,6 +19,12 @@ class Force(eqx.Module):
     table: Float[ArrayLike, "phases nodes"]
     span: Any
     periodic: bool = eqx.field(static=True)
+
+    @property
+    def stiffness(self) -> float:
+        """The steepest slope."""
+        table = np.asarray(self.table)
+        return float(np.abs(np.diff(table)).max() * table.shape[1] / self.span)
 
     def __call__(self, phases: tuple[Array, ...]) -> list[Array]:
         table, argument = jnp.asarray(self.table), jnp.asarray(self.argument)

@@ -11,6 +11,7 @@ from nfjax.errors import InputError
 from nfjax.model.covariance import check_sharing, host_ring
 from nfjax.model.functions import check_traceable, evaluate
 from nfjax.model.network import Model
+from nfjax.model.placement import Placement, initial_fields
 from nfjax.model.rates import rate_on_grid
 from nfjax.numerics import to_host, with_array_leaves
 
@@ -21,12 +22,14 @@ class Samples(NamedTuple):
     filters: list[tuple[Any, ...]]
     gains: list[Any]
     initials: list[Any]
+    backgrounds: list[Any]  # the initial states without the items
     rates: list[Any]
     inputs: list[Any]
     amplitudes: list[Any]
     correlations: list[Any]
     sharing: Any
     velocity: Any
+    profiles: list[Any]  # of the items, or the half-width of a default one
 
 
 def sample(model: Model) -> Samples:
@@ -37,6 +40,7 @@ def sample(model: Model) -> Samples:
         for key, function, variables in _functions(model):
             check_traceable(function, key, *variables)
         samples = to_host(_sample(model))
+    _check_default_profiles(model, samples)
     _check_finite(model, samples)
     check_sharing(samples.sharing)
     return samples
@@ -45,11 +49,12 @@ def sample(model: Model) -> Samples:
 @once_jit
 def _sample(model: Model) -> Samples:
     domain, x, now = model.domain, model.domain.x, jnp.zeros(())
-    initials = [evaluate(layer.initial, x) for layer in model.layers]
+    initials = list(initial_fields(model))
     return Samples(
-        filters=[domain.filter(one.kernel, one.images) for one in model.connections],
+        filters=[one.filter(domain) for one in model.connections],
         gains=[evaluate(one.gain, x) for one in model.connections],
         initials=initials,
+        backgrounds=[evaluate(layer.initial, x) for layer in model.layers],
         rates=[
             rate_on_grid(layer.rate, u, domain)
             for layer, u in zip(model.layers, initials, strict=True)
@@ -67,6 +72,12 @@ def _sample(model: Model) -> Samples:
         ],
         sharing=model.sharing(),
         velocity=evaluate(model.velocity, now),
+        profiles=[
+            Placement(model).lone[model.names.index(item.layer)].half_width
+            if item.profile is None
+            else evaluate(item.profile, x)
+            for item in model.items
+        ],
     )
 
 
@@ -83,6 +94,9 @@ def _functions(model: Model) -> list[tuple[str, Any, str]]:
     for number, connection in enumerate(model.connections, start=1):
         found.append((f"connection.{number}.kernel", connection.kernel, "x"))
         found.append((f"connection.{number}.gain", connection.gain, "x"))
+    for number, item in enumerate(model.items, start=1):
+        if item.profile is not None:
+            found.append((f"item.{number}.profile", item.profile, "x"))
     return found
 
 
@@ -93,12 +107,26 @@ def _check_numbers(model: Model) -> None:
             raise InputError(key, f"it is {float(value):g}", "Give a finite number above 0")
 
 
+def _check_default_profiles(model: Model, samples: Samples) -> None:
+    if not all(np.isfinite(one[0]).all() for one in samples.filters):
+        return  # the kernel is at fault
+    for number, (item, profile) in enumerate(zip(model.items, samples.profiles, strict=True), 1):
+        if item.profile is None and not np.isfinite(profile).all():
+            raise InputError(
+                f"item.{number}",
+                f"layer '{item.layer}' has no stable bump of its own at this threshold",
+                "Strengthen its kernel, lower its threshold, or give the item a profile",
+            )
+
+
 def _check_finite(model: Model, samples: Samples) -> None:
     found: list[tuple[str, Any, str]] = [("drive.velocity", samples.velocity, "at t = 0")]
     for index in range(len(model.connections)):
         key = f"connection.{index + 1}"
         found.append((f"{key}.kernel", samples.filters[index], "at every lag, including 0"))
         found.append((f"{key}.gain", samples.gains[index], "at every grid point"))
+    for index in range(len(model.items)):
+        found.append((f"item.{index + 1}.profile", samples.profiles[index], "at every distance"))
     for index, name in enumerate(model.names):
         noise = model.noise_key(index)
         found += [

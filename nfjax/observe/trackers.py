@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from nfjax.errors import InputError
 from nfjax.model.domains import Domain, Line
 from nfjax.model.functions import Scalar, as_count, as_number
-from nfjax.model.network import Layer
+from nfjax.model.network import Layer, Model
+from nfjax.model.structure import Survey
 from nfjax.numerics import wrap
 
 # A rate whose tracked harmonic is below this share of its integral has no position.
@@ -102,12 +104,8 @@ class Bump(eqx.Module):
         return view.cosine * cos - view.sine * sin, view.cosine * sin + view.sine * cos
 
 
-class Front(eqx.Module):
-    """Where u crosses `threshold`, which defaults to the rate's own.
-
-    Of several crossings, the tracker starts at the one nearest x = 0 and keeps to the nearest
-    with the same direction. It is the falling one, unless only the right end is active.
-    """
+class _AtLevel(eqx.Module):
+    """A tracker that looks at where u crosses `threshold`, which defaults to the rate's own."""
 
     threshold: Any
 
@@ -122,12 +120,28 @@ class Front(eqx.Module):
         if self.level(layer) is None:
             raise InputError(
                 "track.threshold",
-                f"the rate of layer '{layer.name}' has no threshold for the front to cross",
+                f"the rate of layer '{layer.name}' has no threshold for u to cross",
                 "Give the tracker a threshold",
             )
 
     def level(self, layer: Layer) -> Any:
         return getattr(layer.rate, "threshold", None) if self.threshold is None else self.threshold
+
+
+class Items(_AtLevel):
+    """For each item, the midpoint of the interval where u is above `threshold`.
+
+    Items whose bumps merge share the new one. An item whose bump vanishes passes to the bump with
+    the nearest edge in its layer, and is dead if there is none.
+    """
+
+
+class Front(_AtLevel):
+    """Where u crosses `threshold`, which defaults to the rate's own.
+
+    Of several crossings, the tracker starts at the one nearest x = 0 and keeps to the nearest
+    with the same direction. It is the falling one, unless only the right end is active.
+    """
 
     def start(self, view: View, domain: Domain, layer: Layer, mass: Array) -> FrontMemory:
         assert view.field is not None
@@ -159,4 +173,31 @@ class Front(eqx.Module):
         return memory.position
 
 
-Tracker = Bump | Front
+Tracker = Bump | Front | Items
+
+
+def default_tracker(model: Model) -> Tracker:
+    return Items() if model.items else Bump()
+
+
+def track_names(model: Model, tracker: Tracker) -> tuple[str, ...]:
+    if isinstance(tracker, Items):
+        return tuple(f"item {number}" for number in range(1, len(model.homes) + 1))
+    return model.names
+
+
+def check_tracker(checked: Survey, tracker: Tracker) -> None:
+    model = checked.model
+    if isinstance(tracker, Items) and not model.items:
+        raise InputError("track.kind", "the model has no items to track", "Add an [[item]] table")
+    for layer, rate in zip(model.layers, checked.samples.rates, strict=True):
+        tracker.check(model.domain, layer)
+        # A front's centre of mass moves at half its speed, which would pass for a result.
+        one_sided = isinstance(model.domain, Line) and abs(rate[0] - rate[-1]) > np.ptp(rate) / 2
+        if one_sided and isinstance(tracker, Bump):
+            raise InputError(
+                "track.kind",
+                f"layer '{layer.name}' starts as a front, active at one end only, and not as a "
+                "bump",
+                'Set kind = "front" under [track]',
+            )

@@ -11,7 +11,7 @@ from nfjax.report import theory
 from nfjax.report.console import console
 from nfjax.studies.job import describe, sweep_points
 from nfjax.theory.continuation import continuation
-from nfjax.theory.prediction import predict
+from nfjax.theory.route import predict
 from nfjax.theory.steady import NoTheory
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -24,10 +24,9 @@ def show_theory(config: Config, *, as_json: bool, plot: Path | None) -> None:
     with located(file=config._source):
         for values in [{}, *(sweep_points(axes) if axes else [])]:
             experiment = experiment_at(config, values)
-            phases = "single" if experiment.run.theory == "single" else "layers"
             with located(when=describe(values)):
-                prediction = predict(experiment.model, experiment.track, phases)
-            tracks = experiment.model.names
+                prediction = predict(experiment.model, experiment.track, experiment.run.phases)
+            tracks = experiment.tracks
             documents.append(
                 theory.as_json(prediction, tracks) | ({"at": values} if values else {})
             )

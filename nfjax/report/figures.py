@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from nfjax.numerics import wrap
-from nfjax.report.style import COLOURS, literal, panels, write
-from nfjax.studies.results import each_point, swept_names
+from nfjax.report.recall import recall_figure
+from nfjax.report.style import colours_for, literal, panels, write
+from nfjax.studies.results import at_end, each_point, swept_names, track_label
 
 MAX_PICTURED_TRACKS = 9
 MAX_LEGEND_ENTRIES = 12
@@ -21,19 +21,22 @@ def draw_run(data: xr.Dataset, folder: Path) -> list[Path]:
     written = [write(statistics_figure(data), folder / "statistics.png")]
     if "example_field" in data:
         written.append(write(trial_figure(data), folder / "trial.png"))
-    if swept_names(data):
+    if "recall_mse" in data:
+        written.append(write(recall_figure(data), folder / "recall.png"))
+    elif swept_names(data):
         written.append(write(sweep_figure(data), folder / "sweep.png"))
     return written
 
 
 def trial_figure(data: xr.Dataset) -> Figure:
-    tracks = data["track"].values[:MAX_PICTURED_TRACKS]
+    layer = data["example_field"].dims[1]
+    tracks = data[layer].values[:MAX_PICTURED_TRACKS]
     columns = min(len(tracks), 3)
     where = each_point(data)[0][0]
     figure, grid = panels(-(-len(tracks) // columns), columns, data.attrs.get("title", ""))
     flat = [axes for row in grid for axes in row]
     for axes, track in zip(flat, tracks, strict=False):
-        draw_space_time(axes, data.sel(track=track))
+        draw_space_time(axes, data.sel({layer: track}))
         axes.set_title(literal(f"layer {track}, trial 0" + (where and f", {where}")), fontsize=10)
     for axes in flat[len(tracks) :]:
         axes.set_visible(False)
@@ -42,7 +45,7 @@ def trial_figure(data: xr.Dataset) -> Figure:
 
 def draw_space_time(axes: Axes, layer: xr.Dataset) -> None:
     time, x = layer["example_time"].values, layer["example_x"].values
-    window, position = layer["example_window"].values, layer["example_position"].values
+    window, positions = layer["example_window"].values, layer["example_position"].values
     field = np.ma.masked_invalid(layer["example_field"].values)
     dx = x[1] - x[0]
     frame_edges = np.concatenate([time[:1], (time[1:] + time[:-1]) / 2, time[-1:]])
@@ -55,10 +58,11 @@ def draw_space_time(axes: Axes, layer: xr.Dataset) -> None:
         cmap="viridis",
         rasterized=True,
     )
-    shown = window + wrap(position - window, dx * len(x))
-    # A gap where the track crosses a ring's seam.
-    seams = np.flatnonzero(np.abs(np.diff(shown - position)) > dx) + 1
-    axes.plot(np.insert(time, seams, np.nan), np.insert(shown, seams, np.nan), color="#D55E00")
+    for position in positions.reshape(len(time), -1).T:
+        shown = window + wrap(position - window, dx * len(x))
+        # A gap where the track crosses a ring's seam.
+        seams = np.flatnonzero(np.abs(np.diff(shown - position)) > dx) + 1
+        axes.plot(np.insert(time, seams, np.nan), np.insert(shown, seams, np.nan), color="#D55E00")
     axes.set(xlabel="time", ylabel="position")
     axes.figure.colorbar(mesh, ax=axes, label="u")
     _zoom_to_pattern(axes, field, x)
@@ -76,10 +80,12 @@ def statistics_figure(data: xr.Dataset) -> Figure:
     """Alone, tracks share a panel. In a sweep each track has a row, and each point a curve."""
     points, tracks = each_point(data), data["track"].values
     if len(points) == 1:
-        rows = {"": [(f"layer {track}", points[0][1].sel(track=track)) for track in tracks]}
+        rows = {"": [(track_label(track), points[0][1].sel(track=track)) for track in tracks]}
     else:
         rows = {
-            f"layer {track}": [(label, point.sel(track=track)) for label, point in points]
+            track_label(track): [
+                (label, one.sel(track=track)) for label, one in points if track in one["track"]
+            ]
             for track in tracks[:MAX_PICTURED_TRACKS]
         }
     figure, grid = panels(len(rows), 2, data.attrs.get("title", ""))
@@ -95,14 +101,13 @@ def statistics_figure(data: xr.Dataset) -> Figure:
 def sweep_figure(data: xr.Dataset) -> Figure:
     """Final values against the first swept parameter."""
     first, *others = swept_names(data)
-    last_record = data["time"].where(data["trials_alive"].notnull().any("track")).idxmax("time")
     series = [name for name in data.data_vars if "displacement_" in str(name)]
-    final = data[series].sel(time=last_record).sortby(first)
+    final = at_end(data, data[series]).sortby(first)
     curves = []
     for index in np.ndindex(*(final.sizes[name] for name in (*others, "track"))):
         curve = final.isel(dict(zip((*others, "track"), index, strict=True)))
         labels = [f"{name} = {float(curve[name]):g}" for name in others]
-        curves.append((", ".join([f"layer {curve['track'].item()}", *labels]), curve))
+        curves.append((", ".join([track_label(curve["track"].item()), *labels]), curve))
     figure, (row,) = panels(1, 2, data.attrs.get("title", ""))
     for axes, (name, label) in zip(row, QUANTITIES.items(), strict=True):
         _draw_curves(axes, curves, name, first, marker="o")
@@ -114,9 +119,7 @@ def sweep_figure(data: xr.Dataset) -> Figure:
 def _draw_curves(
     axes: Axes, curves: list[tuple[str, xr.Dataset]], name: str, along: str, marker: str = ""
 ) -> None:
-    many = len(curves) > len(COLOURS)
-    colours = colormaps["viridis"](np.linspace(0, 0.9, len(curves))) if many else COLOURS
-    for (label, curve), colour in zip(curves, colours, strict=False):
+    for (label, curve), colour in zip(curves, colours_for(len(curves)), strict=False):
         value, error = curve[name].values, 2 * curve[f"{name}_se"].values
         axes.plot(curve[along], value, color=colour, marker=marker, label=literal(label))
         axes.fill_between(curve[along], value - error, value + error, color=colour, alpha=0.2, lw=0)

@@ -80,6 +80,7 @@ def _draw_panel(axes: Axes, panel: PanelTable, scope: dict[str, Any], choice: di
     axes.set(xlabel=literal(panel.xlabel), ylabel=literal(panel.ylabel))
     axes.set_title(literal(": ".join(filter(None, [panel.title, chosen]))), fontsize=10)
     axes.set(**{name: limits for name in ("xlim", "ylim") if (limits := getattr(panel, name))})
+    axes.set(**{f"{name}scale": "log" for name in panel.log or ""})
     if handles:
         # Searching an image for the emptiest corner is slow, and finds none.
         over_image = palette is OVERLAY_COLOURS

@@ -2,12 +2,19 @@
 
 import textwrap
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct under the common forms of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#999933", "#555555")
+
+
+def colours_for(count: int) -> Any:
+    return COLOURS if count <= len(COLOURS) else colormaps["viridis"](np.linspace(0, 0.9, count))
 
 
 def literal(text: object) -> str:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from rich.console import RenderableType
 
 from nfjax.report.console import plain_table
 from nfjax.theory.continuation import Branch
+from nfjax.theory.items import ITEM_MATRICES, ITEM_VECTORS, ItemTheory
 from nfjax.theory.prediction import Prediction, with_phases
 
 SHOWN_EIGENVALUES = 6
@@ -40,6 +42,11 @@ def as_json(prediction: Prediction, tracks: Sequence[str]) -> dict[str, Any]:
         document["speed"] = _listed(solution.speed)
         document["half_width"] = _listed(solution.width / 2)
         document["peak"] = _listed(solution.profile.max(axis=1))
+    if prediction.items:
+        document["items"] = {
+            name: np.where(np.isfinite(one := getattr(prediction.items, name)), one, None).tolist()  # type: ignore[call-overload]
+            for name in ITEM_VECTORS + ITEM_MATRICES
+        }
     if prediction._motion:
         document["weights"] = prediction.weights.tolist()
         document["single_phase"] = _limits(with_phases(prediction, "single"))
@@ -71,6 +78,8 @@ def as_text(prediction: Prediction, tracks: Sequence[str]) -> list[RenderableTyp
             "",
             f"{stability}. Eigenvalues: {', '.join(modes[:SHOWN_EIGENVALUES])}",
         ]
+    if prediction.items:
+        lines += _item_text(prediction.items)
     if prediction.reason:
         return [*lines, f"No theory, because {prediction.reason}."]
     lines.append(
@@ -78,6 +87,14 @@ def as_text(prediction: Prediction, tracks: Sequence[str]) -> list[RenderableTyp
         "rate are the long-time limits of mean/t and variance/t."
     )
     return lines + [f"Note: {note}" for note in prediction.notes]
+
+
+def _item_text(items: ItemTheory) -> list[RenderableType]:
+    table, layers = plain_table("by layer, or onto a layer from each", "value"), items.half_width
+    for name in ITEM_VECTORS + ITEM_MATRICES * (len(layers) > 1):
+        rows = np.atleast_2d(getattr(items, name))
+        table.add_row(name.replace("_", " "), "; ".join(", ".join(map(_shown, r)) for r in rows))
+    return ["", table, "", "Distances are x0, for items at +x0 and -x0."]
 
 
 def branch_json(branch: Branch, name: str, tracks: Sequence[str]) -> dict[str, Any]:

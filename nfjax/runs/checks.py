@@ -10,6 +10,7 @@ import xarray as xr
 from nfjax.config.expressions import compute
 from nfjax.config.figures import ComparisonTable, FigureFile
 from nfjax.errors import InputError, located, suggest
+from nfjax.studies.results import track_label
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def label_of(values: xr.DataArray, dims: list[Any]) -> str:
     def one(dim: str) -> str:
         value = values[dim].item()
         if isinstance(value, str):
-            return f"layer {value}" if dim == "track" else value
+            return track_label(value) if dim in ("track", "layer") else value
         return f"{dim} = {value:g}"
 
     return ", ".join(map(one, dims))

@@ -1,10 +1,11 @@
-"""A rough forecast of how long figures take, made before anything is compiled."""
+"""A rough forecast of how long figures take."""
 
 from typing import NamedTuple
 
 from nfjax.config.figures import FigureFile
 from nfjax.config.load import experiment_at
 from nfjax.engine.planner import make_plan
+from nfjax.engine.settings import ITEM_EQUATIONS
 from nfjax.model.domains import Line
 from nfjax.model.structure import survey
 from nfjax.runs.figure_data import points_of
@@ -12,7 +13,16 @@ from nfjax.runs.figure_data import points_of
 # On the two cores of docs/benchmarks.md: seconds a trial-step, for each layer or grid value.
 _PER_LAYER = {"edges": 13e-9, "phases": 10e-9}
 _PER_VALUE = {"modal": 1.4e-9, "grid": 9e-9}
-_PER_STUDY, _PER_POINT = 3.0, {"ensemble": 0.5, "theory": 0.3, "hops": 2.0, "branch": 2.0}
+_PER_ITEM_PAIR = 6.5e-9
+_PER_STUDY = 3.0
+_PER_POINT = {
+    "ensemble": 0.5,
+    "theory": 0.3,
+    "hops": 2.0,
+    "branch": 2.0,
+    "capacity": 1.0,
+    "threshold": 3.0,
+}
 
 
 class Estimate(NamedTuple):
@@ -37,9 +47,15 @@ def estimate(figure: FigureFile) -> Estimate:
         work += steps
         if run.trials == 1:
             continue
+        if run.equation in ITEM_EQUATIONS:
+            pairs = (len(one.tracks) ** 2 * one.run.trials * one.run.steps for one in experiments)
+            seconds += _PER_ITEM_PAIR * sum(pairs)
+            continue
         path = (
             "phases" if run.equation == "phases" else make_plan([survey(model)], track, [run]).path
         )
-        values = model.domain.points * (2 if isinstance(model.domain, Line) else 1)
-        seconds += steps * len(model.layers) * (_PER_LAYER.get(path) or _PER_VALUE[path] * values)
+        for one in experiments:
+            values = one.model.domain.points * (2 if isinstance(model.domain, Line) else 1)
+            cost = _PER_LAYER.get(path) or _PER_VALUE[path] * values
+            seconds += one.run.trials * one.run.steps * len(model.layers) * cost
     return Estimate(setup, seconds, work)

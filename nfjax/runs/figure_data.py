@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import jax
@@ -23,7 +24,12 @@ from nfjax.studies.results import stack
 from nfjax.theory.papers import FORMS
 from nfjax.theory.steady import NoTheory
 
-_MEASURES = {"ensemble": measures.ensemble, "theory": measures.theory, "hops": measures.hops}
+_MEASURES = {
+    "ensemble": measures.ensemble,
+    "theory": measures.theory,
+    "hops": measures.hops,
+    "capacity": measures.capacity,
+}
 
 
 @dataclass(frozen=True)
@@ -67,11 +73,13 @@ def run_studies(figure: FigureFile, progress: Progress | None = None) -> FigureD
     """Studies run in order, and each value in [let] is computed as soon as it can be."""
     config = figure.config()
     data, waiting = FigureData({}, dict(config.parameters)), dict(figure.table.let)
+    tracks = experiment_at(config, {}).tracks
     with located(file=str(figure.path)):
+        _resolve(waiting, data.scope, last=False)
         for name, study in figure.table.study.items():
             with located(within=f"study.{name}"):
                 try:
-                    found = _run_study(figure, study, data.scope, config.model.names, progress)
+                    found = _run_study(figure, study, data.scope, tracks, progress)
                 except NoTheory as obstacle:
                     raise InputError("", f"no theory: {obstacle}", "Change its settings") from None
             data.studies[name] = found
@@ -100,12 +108,18 @@ def _run_study(
 ) -> xr.Dataset:
     if study.kind == "closed-form":
         return _closed_form(study, scope, tracks)
-    derived = {key: float(compute(source, scope)) for key, source in study.derive.items()}
-    config = figure.config(study, derived)
+    config = figure.config(study)
     axes, changes = points_of(config, figure.cases(study))
+    for key, source in study.derive.items():
+        with located(within=f"derive.{key}"):
+            values = compute(source, scope)
+            for change, labels in zip(changes, product(*axes.values()), strict=True):
+                change[key] = _value_at(values, dict(zip(axes, labels, strict=True)))
     parameters = [parameters_at(config, change) for change in changes]
     if study.kind == "branch":
         parts = [_branch(config, study, change, figure.quick) for change in changes]
+    elif study.kind == "threshold":
+        parts = [_threshold(config, study, change) for change in changes]
     else:
         job = make_job(
             lambda at: experiment_at(config, changes[int(at["point"])]),
@@ -117,6 +131,27 @@ def _run_study(
         for part, values in zip(parts, parameters, strict=True)
     ]
     return stack(parts, axes)
+
+
+def _value_at(values: xr.DataArray, point: dict[str, Any]) -> float:
+    try:
+        return float(values.sel({dim: point[str(dim)] for dim in values.dims}))
+    except KeyError as missing:
+        raise InputError(
+            "", f"it has no single value at each point ({missing})", "Sweep both studies alike"
+        ) from None
+
+
+def _threshold(config: Config, study: StudyTable, change: dict[str, Any]) -> xr.Dataset:
+    def passes(value: float) -> bool:
+        values = change | {study.parameter: value}
+        (point,) = make_job(lambda _: experiment_at(config, values), {}).points
+        data = measures.ensemble(point, None)
+        scope = parameters_at(config, values) | {str(key): data[key] for key in data.variables}
+        with located(within="test"):
+            return bool((compute(study.test or 0, scope) > 0).all())
+
+    return measures.threshold(passes, (min(study.limits), max(study.limits)), study.steps)
 
 
 def _branch(config: Config, study: StudyTable, change: dict[str, Any], quick: bool) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """The theory's mean and variance at a run's times, from where the run starts."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import jax
@@ -62,8 +63,7 @@ def phase_step(equation: PhaseEquation, run: Run) -> float:
     speed, noise = np.abs(equation.velocity).max(), np.diag(equation.covariance).max()
     rate = 0.0
     for force in equation.couplings + equation.pinnings:
-        table = np.asarray(force.table)
-        stiffness = np.abs(np.diff(table)).max() * table.shape[1] / force.span
+        table, stiffness = np.asarray(force.table), force.stiffness
         wavenumber = stiffness / (np.ptp(table, axis=1).max() / 2 or 1)
         swept = speed if np.sum(force.argument) else np.ptp(np.asarray(equation.velocity))
         rate += stiffness + wavenumber * swept / 2 + wavenumber**2 * noise / 4
@@ -81,17 +81,26 @@ def run_phases(
 
 def forecast(prediction: Prediction, experiment: Experiment, start: Start) -> xr.Dataset:
     """The theory's variables for one sweep point. They are NaN where it does not apply."""
-    shape = len(experiment.run.times), len(experiment.model.layers)
-    notes, method = list(prediction.notes), prediction.method
+    if prediction.reason:
+        return theory_variables(prediction, experiment.run, prediction.reason)
     try:
-        if prediction.reason:
-            raise NoTheory(prediction.reason)
-        moments = _free_moments if prediction._motion else _held_moments
-        mean, mean_se, variance, variance_se = moments(prediction, experiment, start)
-        notes += _settling_notes(prediction, experiment, start)
+        find = _free_moments if prediction._motion else _held_moments
+        moments = find(prediction, experiment, start)
     except NoTheory as obstacle:
-        mean = mean_se = variance = variance_se = np.full(shape, np.nan)
-        notes, method = [f"No theory, because {obstacle}."], "none"
+        return theory_variables(prediction, experiment.run, str(obstacle))
+    notes = [*prediction.notes, *_settling_notes(prediction, experiment, start)]
+    return theory_variables(prediction, experiment.run, moments, notes)
+
+
+def theory_variables(
+    prediction: Prediction, run: Run, moments: tuple | str, notes: Sequence[str] = ()
+) -> xr.Dataset:
+    """`moments` is the mean, the variance and their errors, or the reason that there are none."""
+    method = prediction.method
+    if isinstance(moments, str):
+        notes, method = [f"No theory, because {moments}."], "none"
+        moments = (np.full((len(run.times), len(prediction.velocity)), np.nan),) * 4
+    mean, mean_se, variance, variance_se = moments
     return xr.Dataset(
         {
             "theory_displacement_mean": (SERIES, mean),

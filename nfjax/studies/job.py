@@ -17,10 +17,10 @@ from nfjax.engine.settings import Run
 from nfjax.errors import InputError, located
 from nfjax.model.network import Model
 from nfjax.model.structure import Survey, survey
-from nfjax.observe.trackers import Tracker
+from nfjax.observe.trackers import Tracker, track_names
 
 MAX_SWEEP_POINTS = 10_000
-RESERVED_AXES = ("time", "track", "trial", "field_trial", "example_time", "x", "wrt")
+RESERVED_AXES = ("time", "track", "trial", "field_trial", "example_time", "x", "wrt", "error_bin")
 
 Axes = Mapping[str, Sequence[float]]
 
@@ -30,6 +30,10 @@ class Experiment:
     model: Model
     run: Run
     track: Tracker
+
+    @property
+    def tracks(self) -> tuple[str, ...]:
+        return track_names(self.model, self.track)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from nfjax.studies.hops import count_hops
 from nfjax.studies.job import Point
 from nfjax.studies.simulate import predict_point, run_point
 from nfjax.theory.continuation import continuation
+from nfjax.theory.items import ITEM_MATRICES, ITEM_VECTORS
 from nfjax.theory.profiles import Grid, thresholds
 from nfjax.theory.steady import NoTheory, Solution
 
@@ -24,8 +25,10 @@ def ensemble(point: Point, progress: Progress | None) -> xr.Dataset:
     data, model = run_point(point, False, progress), point.experiment.model
     if "field" in data:
         first = data[["field", "field_position"]].isel(field_trial=0, drop=True)
-        excess, grid = first["field"].values - thresholds(model)[:, None], Grid(model.domain)
-        first["half_width"] = ("time", "track"), np.apply_along_axis(grid.width, -1, excess) / 2
+        if "half_width_mean" not in data:
+            excess, grid = first["field"].values - thresholds(model)[:, None], Grid(model.domain)
+            widths = np.apply_along_axis(grid.width, -1, excess)
+            first["half_width"] = ("time", "track"), widths / 2
         first["place"] = data["x"] + data["field_window"].isel(field_trial=0, drop=True)
         data = data.drop_dims("field_trial").merge(first.rename(field_position="position"))
     names = {name: str(name).replace("displacement_", "") for name in data.data_vars}
@@ -49,12 +52,40 @@ def theory(point: Point, progress: Progress | None) -> xr.Dataset:
     by_track |= {"velocity": prediction.velocity, "variance_rate": prediction.variance_rate}
     data = xr.Dataset({name: ("track", one) for name, one in by_track.items()})
     data["eigenvalue"] = "mode", prediction.eigenvalues.real
-    data.coords.update({"track": list(model.names), "mode": np.arange(data.sizes["mode"])})
+    tracks = list(point.experiment.tracks)
+    data.coords.update({"track": tracks, "mode": np.arange(data.sizes["mode"])})
+    if items := prediction.items:
+        homes = np.array(model.homes)
+        for name in ("width_eigenvalue", "merge_distance"):
+            data[name] = "track", getattr(items, name)[homes]
+        for name in ITEM_MATRICES:  # of each item, with the one after it
+            data[name] = "track", getattr(items, name)[homes, np.roll(homes, -1)]
     if prediction._motion:
         data["weight"] = "track", prediction.weights.sum(axis=0)
         data.coords["phase"] = np.linspace(-0.5, 0.5, POTENTIAL_POINTS) * Grid(model.domain).length
         data["potential"] = "phase", prediction.washboard().potential(data["phase"].values)
     return data
+
+
+def capacity(point: Point, progress: Progress | None) -> xr.Dataset:
+    prediction = predict_point(point)
+    if not prediction.items:
+        raise NoTheory(prediction.reason or "interface equations do not apply to this model")
+    found = {k: ("layer", getattr(prediction.items, k)) for k in ITEM_VECTORS if "capacity" in k}
+    return xr.Dataset(found, {"layer": list(point.experiment.model.names)})
+
+
+def threshold(
+    passes: Callable[[float], bool], limits: tuple[float, float], rounds: int
+) -> xr.Dataset:
+    """Where the test changes its answer, by bisection. NaN if it is the same at both limits."""
+    (low, high), at_low = limits, passes(limits[0])
+    if passes(high) == at_low:
+        return xr.Dataset({"threshold": np.nan, "resolution": np.nan})
+    for _ in range(rounds):
+        middle = (low + high) / 2
+        low, high = (middle, high) if passes(middle) == at_low else (low, middle)
+    return xr.Dataset({"threshold": (low + high) / 2, "resolution": (high - low) / 2})
 
 
 def hops(point: Point, progress: Progress | None) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """Results as an xarray dataset: the layout of results.nc."""
 
 import platform
+import re
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
@@ -10,6 +11,7 @@ import xarray as xr
 
 from nfjax.engine.ensemble import Ensemble, example_records
 from nfjax.engine.settings import Run
+from nfjax.observe.trackers import Items
 from nfjax.studies.job import Axes, Experiment, describe
 
 FORMAT_VERSION = 1
@@ -25,15 +27,15 @@ def statistics(ensemble: Ensemble, run: Run, tracks: Sequence[str]) -> xr.Datase
         "displacement_variance": moments.variance,
         "displacement_variance_se": moments.variance_se,
         "trials_alive": moments.count,
-        "trials_dead": run.trials - moments.count - ensemble.diverged,
-        "trials_diverged": ensemble.diverged,
+        "trials_dead": run.trials - moments.count - ensemble.tally.diverged,
+        "trials_diverged": ensemble.tally.diverged,
     }
     data = xr.Dataset(
         {name: (SERIES, values) for name, values in series.items()},
         {"time": run.times, "track": list(tracks)},
     )
     if run.keep_paths:
-        data["displacement"] = ("trial", *SERIES), ensemble.paths
+        data["displacement"] = ("trial", *SERIES), ensemble.paths["displacement"]
         data.coords["trial"] = np.arange(run.keep_paths)
     return data
 
@@ -42,15 +44,16 @@ def fields(ensemble: Ensemble, experiment: Experiment, *, with_example: bool) ->
     """Whole fields. A point's position is `x` plus the window's offset, which is 0 on a ring."""
     run, domain = experiment.run, experiment.model.domain
     x = (np.arange(domain.points) - domain.points / 2) * (float(domain.length) / domain.points)
-    data = xr.Dataset()
+    # With items, the tracks are not the layers.
+    data, layer = xr.Dataset(), "layer" if isinstance(experiment.track, Items) else "track"
     if run.keep_fields:
-        data["field"] = ("field_trial", *SERIES, "x"), ensemble.snapshots["field"]
+        data["field"] = ("field_trial", "time", layer, "x"), ensemble.snapshots["field"]
         data["field_window"] = ("field_trial", "time"), ensemble.snapshots["window"]
         data["field_position"] = ("field_trial", *SERIES), ensemble.snapshots["position"]
         data.coords.update({"field_trial": np.arange(run.keep_fields), "x": x})
     if with_example:
         example = ensemble.example
-        data["example_field"] = ("example_time", "track", "example_x"), example["field"]
+        data["example_field"] = ("example_time", layer, "example_x"), example["field"]
         data["example_window"] = "example_time", example["window"]
         data["example_position"] = ("example_time", "track"), example["position"]
         data.coords.update({"example_time": run.times[example_records(run)], "example_x": x})
@@ -70,13 +73,19 @@ def stack(parts: Sequence[xr.Dataset], axes: Mapping[str, Sequence[Any]]) -> xr.
             )
             for start in range(0, len(stacked), len(values))
         ]
-    return stacked[0]
+    if "track" not in stacked[0].dims:
+        return stacked[0]
+    # A join sorts unequal labels as text, which puts item 10 before item 2.
+    tracks = dict.fromkeys(name for part in parts for name in part["track"].values)
+    return stacked[0].reindex(track=list(tracks))
 
 
 def assemble(parts: Sequence[xr.Dataset], axes: Axes) -> xr.Dataset:
     pictured = [name for name in parts[0].variables if str(name).startswith("example_")]
     data = stack([part.drop_vars(pictured, errors="ignore") for part in parts], axes)
-    data = data.merge(parts[0][pictured], join="exact", compat="override")
+    pictures = parts[0][pictured]
+    pictures = pictures.reindex(track=data["track"]) if pictured else pictures
+    data = data.merge(pictures, join="exact", compat="override")
     data.attrs = {"format_version": FORMAT_VERSION, "versions": versions()}
     for key in _PER_POINT:
         data.attrs[key] = "; ".join(dict.fromkeys(part.attrs[key] for part in parts))
@@ -98,9 +107,20 @@ def each_point(data: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     names, found = swept_names(data), []
     for index in np.ndindex(*(data.sizes[name] for name in names)):
         point: Any = data.isel(dict(zip(names, index, strict=True)))
-        point = point.isel(time=point["trials_alive"].notnull().any("track").values)
+        present = point["trials_alive"].notnull()
+        point = point.isel(time=present.any("track").values, track=present.any("time").values)
         found.append((describe({name: float(point[name]) for name in names}), point))
     return found
+
+
+def at_end(data: xr.Dataset, values: Any) -> Any:
+    """`values` at each sweep point's last record."""
+    last = data["time"].where(data["trials_alive"].notnull().any("track")).idxmax("time")
+    return values.sel(time=last).drop_vars("time")
+
+
+def track_label(name: Any) -> str:
+    return str(name) if re.fullmatch(r"item \d+", str(name)) else f"layer {name}"
 
 
 def losses(data: xr.Dataset) -> list[str]:

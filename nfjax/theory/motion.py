@@ -133,6 +133,6 @@ class FreeMotion:
             return np.zeros((len(times), len(response.positions)))
         # Removing the grid's error from the neutral eigenvalues keeps it from growing with time.
         matrix = response.linear.matrix
-        matrix = matrix - matrix @ response.shifts.T @ shares @ weights @ response.adjoints()
+        matrix = matrix - matrix @ response.shifts.T @ shares @ weights @ response.adjoints
         covariance = self.linear_moments(np.zeros(len(shares)), times)[1]
         return tracked_variance(response, matrix, times) - np.diagonal(covariance, axis1=1, axis2=2)

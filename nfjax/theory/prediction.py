@@ -1,4 +1,4 @@
-"""The whole route from a model to its prediction."""
+"""The general route from a model to its prediction."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from nfjax.errors import InputError, suggest
 from nfjax.model.network import Model
 from nfjax.model.phases import PhaseEquation
-from nfjax.model.structure import Survey, survey
+from nfjax.model.structure import Survey
 from nfjax.numerics import with_array_leaves
-from nfjax.observe.trackers import Bump, Tracker
+from nfjax.observe.trackers import Tracker
 from nfjax.theory import validity
 from nfjax.theory.graph import steering
 from nfjax.theory.heterogeneity import Heterogeneity, find_heterogeneity
+from nfjax.theory.items import ItemTheory
 from nfjax.theory.motion import FreeMotion
 from nfjax.theory.profiles import Grid, tracked_positions
 from nfjax.theory.reduction import forcing_strength, layer_phases
@@ -24,7 +24,6 @@ from nfjax.theory.response import Response, find_response
 from nfjax.theory.steady import NoTheory, Pattern, Solution, check_autonomous, settling
 from nfjax.theory.washboard import Washboard
 
-PHASES = ("layers", "single")
 # Heterogeneity, as a share of the pattern's amplitude: above the first it earns a note, and above
 # the second there is a theory only if it holds the pattern in place.
 NOTABLE_FORCING, HOLDING_FORCING = 0.06, 0.15
@@ -34,11 +33,12 @@ SLOWEST_HOLD = 1e-3
 
 @dataclass(frozen=True)
 class Prediction:
-    """What weak noise does to a model's pattern. Arrays have an entry for each layer.
+    """What weak noise does to a model's pattern. Arrays have an entry for each track.
 
     `velocity` and `variance_rate` are the long-time limits of the tracked position's mean and
     variance over t. If the theory does not apply they are NaN, `reason` says why, and `solution`
-    is there if one was found. `notes` lists approximations that are under strain.
+    is there if one was found. `notes` lists approximations that are under strain. `items`
+    has the closed forms for items, where interface equations apply.
     """
 
     velocity: Float[np.ndarray, " layers"]
@@ -49,6 +49,7 @@ class Prediction:
     solution: Solution | None = field(default=None, repr=False)
     _response: Response | None = field(default=None, repr=False)
     _motion: FreeMotion | None = field(default=None, repr=False)
+    items: ItemTheory | None = field(default=None, repr=False)
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -68,7 +69,7 @@ class Prediction:
         """For each neutral mode, the shift that a change in u causes, as a density in x."""
         motion = self._free()
         response = motion.response
-        return response.on_grid(motion.modes[0] @ response.adjoints()) / response.pattern.grid.dx
+        return response.on_grid(motion.modes[0] @ response.adjoints) / response.pattern.grid.dx
 
     @property
     def weights(self) -> Float[np.ndarray, "modes layers"]:
@@ -88,22 +89,12 @@ class Prediction:
         return motion.linear_moments(start, np.atleast_1d(np.asarray(times, float)))[1]
 
 
-def predict(model: Model, track: Tracker | None = None, phases: str = "layers") -> Prediction:
-    """The theory of the pattern that the model settles into from its initial state.
-
-    `phases` is "layers" for one phase a layer, or "single" for one a neutral mode.
-    """
-    if phases not in PHASES:
-        raise InputError("phases", f"'{phases}' is unknown", suggest(str(phases), PHASES))
-    track = track or Bump()
-    for layer in model.layers:
-        track.check(model.domain, layer)
-    return predict_checked(survey(model), track, phases)
+def declined(tracks: int, reason: str | None) -> Prediction:
+    return Prediction(np.full(tracks, np.nan), np.full(tracks, np.nan), reason=reason)
 
 
-def predict_checked(checked: Survey, track: Tracker, phases: str) -> Prediction:
-    unknown = np.full(len(checked.model.layers), np.nan)
-    prediction = Prediction(unknown, unknown)
+def predict_pattern(checked: Survey, track: Tracker, phases: str) -> Prediction:
+    prediction = declined(len(checked.model.layers), None)
     with jax.enable_x64(True):
         model, track = with_array_leaves((checked.model, track))
         try:
@@ -134,16 +125,12 @@ def with_phases(prediction: Prediction, phases: str) -> Prediction:
     if not motion.locked and (lags <= 0).any():
         motion = replace(motion, locked=True)
         notes.append("The layers' lags do not relax on their own, so they are taken as locked.")
-    if not motion.locked and len(lags) and motion.layers.pinnings:
-        stiffness = max(
-            np.abs(np.diff(force.table)).max() * np.shape(force.table)[1] / force.span
-            for force in motion.layers.pinnings
+    stiffness = max((force.stiffness for force in motion.layers.pinnings), default=0)
+    if not motion.locked and stiffness > lags.min(initial=np.inf) / 4:
+        notes.append(
+            "Pinning competes with the coupling between layers, so the long-time limits are "
+            "rough. Finite-time moments do not depend on them."
         )
-        if stiffness > lags.min() / 4:
-            notes.append(
-                "Pinning competes with the coupling between layers, so the long-time limits are "
-                "rough. Finite-time moments do not depend on them."
-            )
     for root in range(len(motion.modes[0]) if motion.layers.pinnings else 0):
         drift = motion.washboard(root).samples
         if 0.7 < np.ptp(drift) / 2 / (abs(drift.mean()) or np.inf) < 1.4:

@@ -122,7 +122,7 @@ def count_crossings(model: Model, profile: Profiles) -> list[int]:
 @once_jit
 def _spectra(model: Model) -> list[Array]:
     ring = Ring(model.domain.length, model.domain.points)
-    return [ring.filter(one.kernel, one.images)[0] for one in model.connections]
+    return [one.filter(ring)[0] for one in model.connections]
 
 
 def kernel_spectra(model: Model) -> list[np.ndarray]:

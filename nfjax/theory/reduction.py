@@ -17,7 +17,7 @@ MAX_TABLE_CELLS = 2**16
 
 def layer_phases(response: Response, heterogeneity: Heterogeneity, dx: float) -> PhaseEquation:
     """One phase for each layer with a pattern. `dx` is the simulated grid's."""
-    pattern, adjoints = response.pattern, response.adjoints()
+    pattern, adjoints = response.pattern, response.adjoints
     graph, count = pattern.graph, len(adjoints)
     taus = np.array([[float(layer.tau)] for layer in pattern.model.layers])
     # Inputs enter du/dt divided by tau.

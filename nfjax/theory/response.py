@@ -1,6 +1,7 @@
 """How tracked positions respond to perturbations and to noise: the adjoints of a pattern."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -36,6 +37,7 @@ class Response:
     sensors: Float[np.ndarray, "phases rows"]  # the tracked position's gradient
     noise: Float[np.ndarray, "rows rows"]  # the covariance of the noise, per unit time
 
+    @cached_property
     def adjoints(self) -> Float[np.ndarray, "phases rows"]:
         """Psi, with Psi shifts^T = 1 and Psi L = (some matrix) sensors.
 

@@ -148,10 +148,11 @@ def _inhibition(model: Model, start: Profiles) -> float:
     """A bound on how much faster than 1/tau inhibition through smooth rates can act."""
     total, u = np.zeros(len(model.layers)), np.linspace(-1, 1, start.shape[1])
     u = u * 2 * (np.abs(start).max() or 1)
+    spectra = kernel_spectra(model)
     for index, source, target in model.links:
         if not isinstance(rate := model.layers[source].rate, Heaviside):
             slope = np.nan_to_num(np.abs(np.gradient(sampled(rate, u), u))).max()
-            total[target] += slope * max(-kernel_spectra(model)[index].real.min(), 0)
+            total[target] += slope * max(-spectra[index].real.min(), 0)
     return float(total.max())
 
 

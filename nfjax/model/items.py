@@ -1,0 +1,47 @@
+"""Items to remember: each is a bump, added to a layer's initial state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+
+from nfjax.errors import InputError
+from nfjax.model.functions import Function, Scalar, as_count, as_function, as_number
+
+MAX_ITEMS = 256
+
+
+class Item(eqx.Module):
+    """`count` items in `layer`: from `position` on and `spacing` apart, or each at "random".
+
+    Random positions are uniform on the ring, and drawn afresh for each trial. `profile` is a
+    function of the distance from the item. Without one, the item is the bump that the layer holds
+    alone, and such bumps that overlap are joined.
+    """
+
+    layer: str = eqx.field(static=True)
+    position: Any  # None is random
+    count: int = eqx.field(static=True)
+    spacing: Any
+    profile: Function | None
+
+    def __init__(
+        self,
+        layer: str,
+        position: Scalar | str = "random",
+        count: int = 1,
+        spacing: Scalar = 0.0,
+        profile: Function | None = None,
+    ) -> None:
+        random = isinstance(position, str) and position == "random"
+        self.layer, self.count = layer, as_count(count, "count", 1, MAX_ITEMS)
+        self.position = None if random else as_number(position, "position")
+        self.spacing = as_number(spacing, "spacing")
+        self.profile = None if profile is None else as_function(profile, "profile")
+        if random and isinstance(self.spacing, float) and self.spacing:
+            raise InputError("spacing", "random items have no spacing", "Give a position too")
+
+
+def homes(items: Sequence[Item], names: Sequence[str]) -> tuple[int, ...]:
+    """The layer of each single item."""
+    return tuple(names.index(item.layer) for item in items for _ in range(item.count))

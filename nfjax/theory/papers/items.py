@@ -1,0 +1,73 @@
+"""Krishnan, Poll and Kilpatrick (2018), J. Comput. Neurosci. 44, 273, with docs/errata.md.
+
+The kernel is A (1 - |x|) exp(-|x|) on a long ring, the noise is sqrt(eps |u|) dZ, and its
+correlation is cos(omega x). Distances are x0, for items at +x0 and -x0.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import lambertw
+
+OMEGA = 25 * np.pi / 180
+
+
+def bump(theta: float, A: float, eps: float = 0.0, omega: float = OMEGA) -> dict[str, Any]:
+    """Eqs. 2.13, 2.16, 2.27, 2.29 and 3.8."""
+    exists = theta <= A / np.e
+    narrow, h = (-lambertw(-theta / A, k).real / 2 if exists else np.nan for k in (0, -1))
+    across = A * (1 - 2 * h) * np.exp(-2 * h)
+    slope = A - across
+    return {
+        "half_width": h,
+        "narrow": narrow,
+        "fold": A / np.e,
+        "slope": slope,
+        "width_eigenvalue": 2 * across / slope,
+        "variance_rate": eps * theta * (1 - np.cos(2 * omega * h)) / (2 * slope**2),
+        "merge_distance": h / -np.expm1(-2 * h),
+    }
+
+
+def profile(theta: float, A: float, x: float) -> dict[str, Any]:
+    """Eq. 2.15."""
+    h = bump(theta, A)["half_width"]
+    return {"u": A * ((x + h) * np.exp(-abs(x + h)) - (x - h) * np.exp(-abs(x - h)))}
+
+
+def capacity(theta: float, A: float, length: float = 360.0) -> dict[str, Any]:
+    """The most bumps for which Eq. 4.4 has a solution."""
+    count = 1
+    while True:
+        d = length / (count + 1)
+        width = np.linspace(0, min(d, 30), 2001)
+        tail = np.exp(-d) / -np.expm1(-d)
+        others = 2 * tail * (width * np.cosh(width) - d * (1 + tail) * np.sinh(width))
+        if A * (width * np.exp(-width) + others).max() < theta:
+            return {"capacity": count}
+        count += 1
+
+
+def two_layers(
+    theta: float,
+    A: float,
+    cross: float,
+    sigma: float,
+    eps: float = 0.0,
+    x0: float = 0.0,
+    t: float = 0.0,
+) -> dict[str, Any]:
+    """Eq. 5.8, the zero of J_c in Eq. 5.9, and the error that follows from Eq. 5.10."""
+    alone = bump(theta, A, eps)
+    h, rate = alone["half_width"], alone["variance_rate"]
+    kappa = cross * (1 - (1 - 2 * h / sigma) * np.exp(-2 * h / sigma)) / alone["slope"]
+    variance = rate * (t / 2 - np.expm1(-4 * kappa * t) / (8 * kappa))
+    return {
+        "collocation_distance": h / -np.expm1(-2 * h / sigma),
+        "balance_distance": h / np.tanh(h / sigma),
+        "kappa": kappa,
+        "error": variance + (x0 * np.expm1(-2 * kappa * t)) ** 2,
+    }
+
+
+FORMS = (bump, profile, capacity, two_layers)

@@ -1,0 +1,36 @@
+"""Choosing the theory that answers for a model and its tracker."""
+
+import numpy as np
+
+from nfjax.errors import InputError, suggest
+from nfjax.model.network import Model
+from nfjax.model.structure import Survey, survey
+from nfjax.observe.trackers import Items, Tracker, check_tracker, default_tracker, track_names
+from nfjax.theory.lone import predict_items
+from nfjax.theory.prediction import Prediction, declined, predict_pattern
+
+PHASES = ("layers", "single")
+
+
+def predict(model: Model, track: Tracker | None = None, phases: str = "layers") -> Prediction:
+    """The theory of the pattern that the model settles into from its initial state.
+
+    `phases` is "layers" for one phase a layer, or "single" for one a neutral mode.
+    """
+    if phases not in PHASES:
+        raise InputError("phases", f"'{phases}' is unknown", suggest(str(phases), PHASES))
+    checked, track = survey(model), track or default_tracker(model)
+    check_tracker(checked, track)
+    return predict_checked(checked, track, phases)
+
+
+def predict_checked(checked: Survey, track: Tracker, phases: str) -> Prediction:
+    count = len(track_names(checked.model, track))
+    try:
+        if isinstance(track, Items):
+            return predict_items(checked)
+        if any(item.position is None for item in checked.model.items):
+            return declined(count, "the items are random, and the tracker does not follow them")
+        return predict_pattern(checked, track, phases)
+    except (ArithmeticError, np.linalg.LinAlgError) as failure:
+        return declined(count, f"computing it failed ({type(failure).__name__}: {failure})")
