@@ -18,7 +18,7 @@ def _sampled(function, *points):
 
 
 def _rate(rate, u):
-    if not isinstance(rate, nfjax.Heaviside):
+    if not isinstance(rate, nfjax.Heaviside) or rate.pointwise:
         return rate(u)
     here, fraction = u - rate.threshold, 0
     for side in (1, -1):
@@ -28,8 +28,11 @@ def _rate(rate, u):
     return fraction
 
 
-def build(model, dt, steps, harmonic=1):
-    """A jitted function from keys to each trial's and layer's final phase, in units of length."""
+def build(model, dt, steps, harmonic=1, active_length=False):
+    """A jitted function from keys to each trial's and layer's final phase, in units of length.
+
+    With `active_length` it gives the integral of the rate instead.
+    """
     points, length, noise = model.domain.points, model.domain.length, model.noise
     dx, names = length / points, [layer.name for layer in model.layers]
     x = -length / 2 + dx * np.arange(points)
@@ -78,6 +81,8 @@ def build(model, dt, steps, harmonic=1):
 
     def trial(key):
         u, _ = jax.lax.scan(step, initial, jax.random.split(key, steps))
+        if active_length:
+            return jnp.stack(firing(u)).sum(axis=1) * dx
         return jnp.angle(jnp.stack(firing(u)) @ np.exp(1j * wavenumber * x)) / wavenumber
 
     return jax.jit(jax.vmap(trial))

@@ -40,6 +40,9 @@ def test_links_lead_somewhere():
 
 def test_every_key_function_and_public_name_is_documented():
     tables = [schema.ConfigTable, schema.RunTable, schema.TrackTable, schema.NoiseTable]
-    keys = {key for table in tables for key in table.model_fields} | set(FUNCTIONS)
+    tables += [schema.ItemTable, schema.ConnectionTable]
+    keys = {one.alias or key for table in tables for key, one in table.model_fields.items()} | set(
+        FUNCTIONS
+    )
     assert keys <= set(re.findall(r"\w+", (ROOT / "docs/config.md").read_text()))
     assert set(nfjax.__all__) <= set(re.findall(r"\w+", (ROOT / "docs/python.md").read_text()))

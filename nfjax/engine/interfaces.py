@@ -100,7 +100,7 @@ class InterfaceProcess(Process):
         return InterfaceState(bumps, History(blank, blank, jnp.zeros(())) if self.past else None)
 
     def _as_in_field(self, bumps: Bumps) -> Bumps:
-        """Each item's part of the initial state's active set. Parts that overlap are yet to merge."""
+        """Each item's part of the initial active set. Parts that overlap are yet to merge."""
         middle, targets = START_POINTS // 2, bumps.target.T
         cell = jnp.full((len(targets), 1), middle, jnp.int32)
 

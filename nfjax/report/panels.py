@@ -76,6 +76,7 @@ def _draw_panel(axes: Axes, panel: PanelTable, scope: dict[str, Any], choice: di
         for k, one in colours.items()
         if k[0] != "_"
     ] + [handle for handle in handles if str(handle.get_label())[:1] not in ("", "_")]
+    handles = list({handle.get_label(): handle for handle in handles}.values())
     chosen = label_of(xr.DataArray(0, choice), list(choice))
     axes.set(xlabel=literal(panel.xlabel), ylabel=literal(panel.ylabel))
     axes.set_title(literal(": ".join(filter(None, [panel.title, chosen]))), fontsize=10)

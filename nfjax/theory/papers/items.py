@@ -7,6 +7,7 @@ correlation is cos(omega x). Distances are x0, for items at +x0 and -x0.
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import lambertw
 
 OMEGA = 25 * np.pi / 180
@@ -48,6 +49,23 @@ def capacity(theta: float, A: float, length: float = 360.0) -> dict[str, Any]:
         count += 1
 
 
+def lattice(theta: float, A: float, spacing: float) -> dict[str, Any]:
+    """For bumps `spacing` apart: Eq. 4.3, and the growth of the mode in which they alternate."""
+    numbers = np.arange(-40, 41)
+    centres = spacing * numbers
+
+    def excess(width: Any) -> Any:
+        lags = centres + np.asarray(width)[..., None]
+        return A * (lags * np.exp(-abs(lags))).sum(axis=-1) - theta
+
+    widths = np.linspace(0, spacing, 1000)
+    width = brentq(excess, widths[excess(widths).argmax()], spacing)
+    like, unlike = (A * (1 - abs(x)) * np.exp(-abs(x)) for x in (centres, centres + width))
+    signs = (-1.0) ** numbers
+    growth = (signs @ like + abs(signs @ unlike)) / (like - unlike).sum() - 1
+    return {"half_width": width / 2, "alternating_growth": growth}
+
+
 def two_layers(
     theta: float,
     A: float,
@@ -70,4 +88,4 @@ def two_layers(
     }
 
 
-FORMS = (bump, profile, capacity, two_layers)
+FORMS = (bump, profile, capacity, lattice, two_layers)
