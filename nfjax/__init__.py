@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nfjax.config.load import load_config
+    from nfjax.config.rings import double_ring
     from nfjax.engine.settings import Run
     from nfjax.errors import InputError
     from nfjax.model.domains import Line, Ring
@@ -17,16 +18,19 @@ if TYPE_CHECKING:
     from nfjax.model.items import Item
     from nfjax.model.network import Connection, Layer, Model, Noise
     from nfjax.model.rates import Heaviside, ReLU, Sigmoid
+    from nfjax.model.variability import Disorder, Seeding, Spikes, Weights
     from nfjax.observe.trackers import Bump, Front, Items
     from nfjax.runs.execute import run_config
     from nfjax.studies.simulate import plan, simulate, sweep
     from nfjax.theory.continuation import continuation, steady_state
+    from nfjax.theory.periodic import periodic_pattern
     from nfjax.theory.route import predict
     from nfjax.theory.steady import NoTheory
 
 __all__ = [
     "Bump",
     "Connection",
+    "Disorder",
     "Front",
     "Heaviside",
     "InputError",
@@ -40,10 +44,15 @@ __all__ = [
     "ReLU",
     "Ring",
     "Run",
+    "Seeding",
     "Sigmoid",
+    "Spikes",
     "VelocityTrace",
+    "Weights",
     "continuation",
+    "double_ring",
     "load_config",
+    "periodic_pattern",
     "plan",
     "predict",
     "run_config",
@@ -55,6 +64,7 @@ __version__ = version("nfjax")
 
 _HOMES = {
     "config.load": ["load_config"],
+    "config.rings": ["double_ring"],
     "engine.settings": ["Run"],
     "errors": ["InputError"],
     "model.domains": ["Line", "Ring"],
@@ -62,10 +72,12 @@ _HOMES = {
     "model.items": ["Item"],
     "model.network": ["Connection", "Layer", "Model", "Noise"],
     "model.rates": ["Heaviside", "ReLU", "Sigmoid"],
+    "model.variability": ["Disorder", "Seeding", "Spikes", "Weights"],
     "observe.trackers": ["Bump", "Front", "Items"],
     "runs.execute": ["run_config"],
     "studies.simulate": ["plan", "simulate", "sweep"],
     "theory.continuation": ["continuation", "steady_state"],
+    "theory.periodic": ["periodic_pattern"],
     "theory.route": ["predict"],
     "theory.steady": ["NoTheory"],
 }

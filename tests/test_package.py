@@ -11,7 +11,8 @@ import pytest
 import nfjax
 
 ROOT = Path(__file__).parent.parent
-ORDER = "errors numerics compiling model observe engine theory studies config runs report cli"
+ORDER = """errors numerics fastmath streams compiling
+model observe engine theory studies config runs report cli"""
 
 
 def test_imports_point_one_way():

@@ -7,15 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from nfjax.config.files import read_velocity
 from nfjax.config.formula import Formula, compile_formula
-from nfjax.config.schema import ConfigTable, ItemTable, LayerTable, NoiseTable
+from nfjax.config.schema import ConfigTable, ItemTable, LayerTable, NoiseTable, WeightsTable
+from nfjax.config.tables import read_matrix, read_velocity
 from nfjax.engine.settings import CHOICES, Run
 from nfjax.errors import InputError, located, suggest
 from nfjax.model.domains import Domain, Line, Ring
 from nfjax.model.items import Item
 from nfjax.model.network import Connection, Layer, Model, Noise
 from nfjax.model.rates import Heaviside, Rate, ReLU, Sigmoid
+from nfjax.model.variability import Disorder, Seeding, Spikes, Weights
 from nfjax.observe.trackers import Bump, Front, Items, Tracker
 from nfjax.studies.job import Experiment
 
@@ -24,6 +25,10 @@ RESERVED_NAMES = ("x", "t", "u", "pi")
 
 def is_csv(value: Any) -> bool:
     return isinstance(value, str) and value.casefold().endswith((".csv", ".tsv", ".txt"))
+
+
+def _is_random(position: Any) -> bool:
+    return str(position).strip().casefold() == "random"
 
 
 def resolve_parameters(definitions: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,8 +73,29 @@ class Builder:
             [self.connection(number) for number in range(1, len(self.table.connection) + 1)],
             self.noise(common, "noise") if self.table.noise else None,
             self.velocity(),
-            [self.item(one, f"item.{k}") for k, one in enumerate(self.table.item or (), start=1)],
+            items=[self.item(one, f"item.{k}") for k, one in enumerate(self.table.item or (), 1)],
+            weights=[self.weights(one, k) for k, one in enumerate(self.table.weights or (), 1)],
+            disorder=self.part(Disorder, "disorder"),
+            spikes=self.part(Spikes, "spikes"),
+            seeding=self.part(Seeding, "seeding"),
         )
+
+    def part(self, kind: type, key: str) -> Any:
+        """A class whose arguments are the keys of an optional table."""
+        if (table := getattr(self.table, key)) is None:
+            return None
+        arguments = table.model_dump(exclude_none=True)
+        for name, source in arguments.items():
+            if name == "position" and _is_random(source):
+                arguments[name] = "random"
+            elif name not in ("counts", "layers") and isinstance(source, str):
+                arguments[name] = self.value(source, f"{key}.{name}", "x" * (name == "pulse"))
+        return kind(**arguments)
+
+    def weights(self, table: WeightsTable, number: int) -> Weights:
+        scale = self.value(table.scale, f"weights.{number}.scale")
+        with located(within=f"weights.{number}.file"):
+            return Weights(table.source, table.to, scale * read_matrix(Path(table.file)))
 
     def domain(self) -> Domain:
         table, kinds = self.table.domain, {"ring": Ring, "line": Line}
@@ -146,7 +172,7 @@ class Builder:
         names = [layer.name for layer in self.table.layer]
         if table.layer is None and len(names) != 1:
             raise InputError(f"{key}.layer", "it is missing", suggest("", names))
-        random = str(table.position).strip().casefold() == "random"
+        random = _is_random(table.position)
         arguments = (
             "random" if random else self.value(table.position, f"{key}.position"),
             self.value(table.count, f"{key}.count"),
@@ -168,7 +194,9 @@ class Builder:
         _check_choice(table.kind, ("bump", "front", "items"), "track.kind")
         if table.kind == "bump":
             return Bump(
-                self.value(table.bumps, "track.bumps"), self.value(table.floor, "track.floor")
+                self.value(table.bumps, "track.bumps"),
+                self.value(table.floor, "track.floor"),
+                bool(table.each),
             )
         level = None if table.threshold is None else self.value(table.threshold, "track.threshold")
         return Front(level) if table.kind == "front" else Items(level)

@@ -7,9 +7,12 @@ from typing import Any
 import equinox as eqx
 
 from nfjax.config.build import Builder
+from nfjax.config.formula import names_in, parse
 from nfjax.config.load import Config
 from nfjax.config.schema import validate_config
 from nfjax.model.network import Model
+
+COUNTING_KEYS = ("points", "images", "count", "seed", "realization", "memory")
 
 
 class ModelOfParameter(eqx.Module):
@@ -29,9 +32,20 @@ def along(config: Config, name: str, changes: Mapping[str, Any]) -> ModelOfParam
     config.model_at(**{**changes, name: config.parameters.get(name, 0)})  # checks the names
     document = config._table.model_dump(by_alias=True, exclude_none=True, exclude={"sweep"})
     parameters = document["parameters"] | dict(changes)
-    # Parameters that size an array must stay concrete.
-    sizes = f"{document['domain']['points']} {[one['images'] for one in document['connection']]}"
-    fixed = set(parameters) if any(key in sizes for key in parameters) else set()
+    fixed = counting_parameters(document, parameters)
     numbers = {k: float(v) for k, v in parameters.items() if not (isinstance(v, str) or k in fixed)}
     document["parameters"] = parameters | dict.fromkeys(numbers, 0)
     return ModelOfParameter(numbers, json.dumps(document), name)
+
+
+def counting_parameters(document: Mapping[str, Any], parameters: Mapping[str, Any]) -> set[str]:
+    """Those that a whole number of the model depends on. They cannot be traced."""
+    tables = [document["domain"], *document["connection"], *document.get("item", [])]
+    tables += [document.get(name, {}) for name in ("disorder", "seeding")]
+    waiting, found = [one.get(key) for one in tables for key in COUNTING_KEYS], set()
+    while waiting:
+        if isinstance(source := waiting.pop(), str):
+            names = names_in(parse(source)) & parameters.keys() - found
+            waiting += [parameters[name] for name in names]
+            found |= names
+    return found

@@ -18,7 +18,20 @@ from nfjax.theory.papers import FORMS
 
 
 class StudyTable(Table):
-    kind: Literal["ensemble", "theory", "branch", "hops", "threshold", "capacity", "closed-form"]
+    kind: Literal[
+        "ensemble",
+        "theory",
+        "branch",
+        "hops",
+        "threshold",
+        "capacity",
+        "information",
+        "periodic",
+        "drift",
+        "speeds",
+        "escape",
+        "closed-form",
+    ]
     model: str | None = None
     set: dict[str, Any] = Field(default_factory=dict)
     quick: dict[str, Any] = Field(default_factory=dict)
@@ -28,6 +41,8 @@ class StudyTable(Table):
     limits: list[float] = Field(default_factory=list)
     steps: int = 30
     test: str | None = None
+    realizations: int | None = Field(None, ge=1)
+    quick_realizations: int | None = Field(None, ge=1)
     form: str = ""
     arguments: dict[str, Any] = Field(default_factory=dict)
 
@@ -109,6 +124,9 @@ class FigureFile:
     def cases(self, study: StudyTable) -> dict[str, dict[str, Any]]:
         return self.table.cases if study.cases is None else study.cases
 
+    def realizations(self, study: StudyTable) -> int:
+        return (self.quick and study.quick_realizations) or study.realizations or 1
+
     def resolved(self) -> str:
         """Everything that decides the figure's data."""
         studies = self.table.study.items()
@@ -134,8 +152,12 @@ def load_figure(path: Path, quick: bool) -> FigureFile:
 
 
 def _check_study(study: StudyTable) -> None:
-    if study.kind in ("branch", "threshold") and not (study.parameter and len(study.limits) == 2):
+    if study.kind in ("branch", "threshold", "escape") and not (
+        study.parameter and len(study.limits) == 2
+    ):
         raise InputError("", "it needs a range", 'Add parameter = "..." and limits = [a, b]')
+    if study.kind == "speeds" and not study.parameter:
+        raise InputError("parameter", "it is missing", 'Name the drive, as in parameter = "b"')
     if study.kind == "threshold":
         if not study.test:
             raise InputError("test", "it is missing", 'Add one, such as "final(mean) > 0"')
@@ -179,7 +201,11 @@ def load_paper(source: str, chosen: list[str], quick: bool) -> tuple[str, list[F
     numbers: list[str] = index["figures"]
 
     def matching(choice: str) -> list[str]:
-        found = [one for one in numbers if choice.upper() in (one, re.sub(r"(?<=\d)\D$", "", one))]
+        found = [
+            one
+            for one in numbers
+            if choice.upper() in (one.upper(), re.sub(r"(?<=\d)\D$", "", one))
+        ]
         if not found:
             raise InputError("--figure", f"there is no figure {choice}", suggest(choice, numbers))
         return found

@@ -101,6 +101,9 @@ def config_from(
         # A path in the file is relative to the file, and one in an override to where the user is.
         base = Path.cwd() if "drive.velocity" in overrides else folder
         table.drive.velocity = str((base / table.drive.velocity).resolve())
+    for number, one in enumerate(table.weights or (), start=1):
+        base = Path.cwd() if f"weights.{number}.file" in overrides else folder
+        one.file = str((base / one.file).resolve())
     config = Config(table, source)
     first = {name: values[0] for name, values in sweep_axes(config).items() if values}
     experiment_at(config, first)

@@ -40,6 +40,7 @@ def _rate(value: Any) -> Any:
 
 
 Number = Annotated[Any, PlainValidator(_number_or_formula)]
+Names = Annotated[Any, PlainValidator(_names)]
 
 
 class Table(BaseModel):
@@ -93,7 +94,7 @@ class LayerTable(Table):
 
 class ConnectionTable(Table):
     source: str = Field(alias="from")
-    to: Annotated[Any, PlainValidator(_names)]
+    to: Names
     kernel: Number
     gain: Number = 1
     images: Number = 0
@@ -108,6 +109,37 @@ class ItemTable(Table):
     profile: Number = None
 
 
+class WeightsTable(Table):
+    source: str = Field(alias="from")
+    to: Names
+    file: str
+    scale: Number = 1
+
+
+class DisorderTable(Table):
+    amplitude: Number
+    seed: Number = 0
+    realization: Number = 0
+    each_trial: bool = False
+    layers: Names = None
+    memory: Number = 2048
+
+
+class SpikesTable(Table):
+    fano: Number = 1
+    counts: str = "exact"
+    layers: Names = None
+
+
+class SeedingTable(Table):
+    jitter: Number = 0
+    pulse: Number = None
+    pulse_duration: Number = 0
+    position: Number = 0
+    count: Number = 1
+    spacing: Number = 0
+
+
 class DriveTable(Table):
     velocity: Number = 0
 
@@ -117,6 +149,7 @@ class TrackTable(Table):
     bumps: Number = 1
     floor: Number = 0.05
     threshold: Number = None
+    each: bool | None = None
 
 
 class RunTable(Table):
@@ -132,6 +165,7 @@ class RunTable(Table):
     theory: str = "layers"
     keep_paths: Number = 0
     keep_fields: Number = 0
+    bootstrap: Number = None
     block: Number = None
     workers: Number = None
     device: str = "auto"
@@ -145,6 +179,10 @@ class ConfigTable(Table):
     layer: list[LayerTable]
     connection: list[ConnectionTable] = Field(default_factory=list)
     item: list[ItemTable] | None = None
+    weights: list[WeightsTable] | None = None
+    disorder: DisorderTable | None = None
+    spikes: SpikesTable | None = None
+    seeding: SeedingTable | None = None
     drive: DriveTable = Field(default_factory=DriveTable)
     noise: NoiseTable | None = None
     track: TrackTable = Field(default_factory=TrackTable)
@@ -201,7 +239,7 @@ def _explain(error: Any, table: type[Table], document: dict[str, Any]) -> InputE
                 table = _table_in(table.model_fields[part].annotation) or table
         keys = [field.alias or name for name, field in table.model_fields.items()]
         return InputError(key, "this key is unknown", suggest(place[-1], keys))
-    repeated = place in (("layer",), ("connection",), ("item",))
+    repeated = place in (("layer",), ("connection",), ("item",), ("weights",))
     if kind == "missing":
         field = table.model_fields.get(key)
         header = f"[[{key}]]" if repeated else f"[{key}]"

@@ -35,8 +35,16 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def lay_out(run: Run, values_per_trial: int) -> Layout:
+def lay_out(run: Run, values_per_trial: int, most_at_once: int | None = None) -> Layout:
     """XLA runs a time loop on about one core, so on a CPU each core gets its own blocks."""
+    device, workers, block = _fastest(run, values_per_trial)
+    if most_at_once is None:
+        return Layout(device, workers, block)
+    workers = min(workers, most_at_once)
+    return Layout(device, workers, min(block, most_at_once // workers))
+
+
+def _fastest(run: Run, values_per_trial: int) -> Layout:
     device = find_device(run.device)
     on_cpu = device.platform == "cpu"
     workers = run.workers or (_cores() if on_cpu else 1)

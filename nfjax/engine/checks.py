@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from nfjax.compiling import setup_jit
+from nfjax.engine.field import most_trials_at_once
 from nfjax.engine.history import input_history, velocity_history
 from nfjax.engine.settings import ITEM_EQUATIONS, Run
 from nfjax.errors import InputError
@@ -33,8 +34,17 @@ def check_run(survey: Survey, tracker: Tracker, run: Run) -> None:
     check_tracker(survey, tracker)
     if run.equation in ITEM_EQUATIONS:
         _check_item_equation(survey, tracker, run.equation)
-    elif run.equation == "phases" and model.items:
-        raise InputError("run.equation", "items have no phase equation", 'Use "interfaces"')
+    elif run.equation == "phases" and (model.items or model.trials_differ_at_start):
+        raise InputError(
+            "run.equation",
+            "there is no phase equation for items, or for trials with their own start or weights",
+            'Use "field", or for items "interfaces"',
+        )
+    if model.seeding and model.seeding.pulse_duration > run.settle * (1 + 1e-9):
+        raise InputError(
+            "seeding.pulse_duration", "the pulse must end by t = 0", "Raise run.settle to cover it"
+        )
+    most_trials_at_once(model, run.precision)
     _check_kept_size(model, run)
     _check_decay(model, run)
     _check_time_courses(model, structure, run)

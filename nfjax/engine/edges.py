@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from nfjax.engine.fastmath import arccos
 from nfjax.engine.modal import in_basis_order, readout
 from nfjax.engine.noise import Mixer, combine, harmonic_scales, waves
-from nfjax.engine.path import Path, Unknowns
-from nfjax.engine.streams import Stream
+from nfjax.engine.path import Moment, Path, Unknowns
+from nfjax.fastmath import arccos
 from nfjax.model.domains import Ring
 from nfjax.model.equation import Fields, frozen_inputs
 from nfjax.model.functions import Function, evaluate
@@ -24,6 +23,7 @@ from nfjax.model.network import Model
 from nfjax.model.structure import Harmonics, Structure
 from nfjax.numerics import contract, safe_sqrt
 from nfjax.observe.trackers import View
+from nfjax.streams import Stream
 
 SPAN = (0, 1)
 Phasor = tuple[Array, Array]
@@ -114,19 +114,17 @@ class EdgesPath(Path):
     def encode(self, fields: Fields) -> Unknowns:
         return Unknowns(tuple(tuple(contract(one[None], self.projector).T) for one in fields))
 
-    def drift(
-        self, unknowns: Unknowns, t: Float[Array, ""], origin: Float[Array, " trials"] | None
-    ) -> tuple[Unknowns, tuple[View, ...]]:
+    def drift(self, unknowns: Unknowns, now: Moment) -> tuple[Unknowns, tuple[View, ...]]:
         arcs = [Arc(*pair) for pair in zip(unknowns.own, self.thresholds, strict=True)]
         slopes = []
         for own, external, rate in zip(unknowns.own, self.inputs, self.decay_rates, strict=True):
             rest: Any = external
             if callable(external):
-                rest = contract(evaluate(external, self.x, t), self.projector)
+                rest = contract(evaluate(external, self.x, now.t), self.projector)
             slopes.append([(rest[row] - own[row]) * rate for row in range(3)])
         weights = self.weights
         if self.drive_weights is not None:
-            weights = weights + evaluate(self.velocity, t) * self.drive_weights
+            weights = weights + evaluate(self.velocity, now.t) * self.drive_weights
         for number, (source, target, row, harmonic) in enumerate(self.terms):
             cosine, sine = arcs[source].integral(harmonic)
             slopes[target][row] += weights[number, 0] * cosine + weights[number, 1] * sine

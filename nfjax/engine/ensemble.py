@@ -16,11 +16,11 @@ from jaxtyping import Float, Int
 
 from nfjax.compiling import setup_jit
 from nfjax.engine.blocks import Layout
-from nfjax.engine.process import ALIVE, DIVERGED, Process
+from nfjax.engine.process import ALIVE, DIVERGED, Process, is_displacement
 from nfjax.engine.segments import run_segment, segments, settling_segments
 from nfjax.engine.settings import Run
-from nfjax.engine.streams import Stream, seed_key
 from nfjax.observe.moments import Moments
+from nfjax.streams import Stream, seed_key
 
 MAX_EXAMPLE_FRAMES = 400
 
@@ -156,17 +156,19 @@ class _BlockRunner:
         size = min(self.block, self.run.trials - first)  # the rest of the last block is padding
         state, record, diverged = self._at_zero(first), 0, []
         moments: dict[str, list[Moments]] = {name: [] for name in self.paths}
-        origin, worst = np.zeros(()), np.zeros((), np.int8)
+        origins, worst = dict[str, np.ndarray](), np.zeros((), np.int8)
         for segment in segments(self.run):
             state, seen = self._advance(state, first, segment[:3])
             filled = np.s_[: segment.intervals, :, :size]
             position = np.asarray(seen.position)[filled].astype(np.float64)
             if segment.recorded:
                 status = np.maximum(np.maximum.accumulate(np.asarray(seen.status)[filled]), worst)
-                origin, worst = position[0] if record == 0 else origin, status[-1]
+                worst = status[-1]
                 measures = {name: np.asarray(one)[filled] for name, one in seen.measures.items()}
-                with np.errstate(invalid="ignore"):
-                    measures["displacement"] = np.where(status == ALIVE, position - origin, np.nan)
+                measures["displacement"] = np.where(status == ALIVE, position, np.nan)
+                for name in filter(is_displacement, measures):
+                    origin = origins.setdefault(name, measures[name][0].astype(np.float64))
+                    measures[name] = measures[name] - origin
                 for name, values in measures.items():
                     moments[name].append(Moments.of(values, ~np.isnan(values)))
                 diverged.append((status == DIVERGED).sum(axis=-1))
@@ -174,8 +176,8 @@ class _BlockRunner:
                 record += segment.intervals
             if self.progress:
                 self.progress(size * segment.stride * segment.intervals)
-        origins = self.origins[first : first + size]
-        origins[...] = origin.T[: len(origins)]
+        kept = self.origins[first : first + size]
+        kept[...] = origins["displacement"].T[: len(kept)]
         return Tally(
             {name: Moments.concatenate(parts) for name, parts in moments.items()},
             np.concatenate(diverged),

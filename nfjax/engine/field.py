@@ -1,6 +1,7 @@
 """A neural field as a process: a path, a time stepper, a watch and, on a line, a window."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,11 +14,12 @@ from nfjax.engine import window
 from nfjax.engine.edges import EdgesPath
 from nfjax.engine.grid import GridPath
 from nfjax.engine.modal import ModalPath
-from nfjax.engine.path import Path, Unknowns
+from nfjax.engine.path import Moment, Path, Unknowns
 from nfjax.engine.planner import Plan
 from nfjax.engine.process import ALIVE, DEAD, DIVERGED, Observation, Process
-from nfjax.engine.starts import Starts
-from nfjax.engine.streams import Stream
+from nfjax.engine.starts import Starts, Traits
+from nfjax.engine.trajectory import repeat
+from nfjax.errors import InputError
 from nfjax.model.domains import Domain, Line
 from nfjax.model.equation import Fields
 from nfjax.model.network import Model
@@ -26,6 +28,7 @@ from nfjax.model.structure import Structure
 from nfjax.numerics import to_host, tree_sum, with_array_leaves
 from nfjax.observe.trackers import Tracker
 from nfjax.observe.watches import make_watch
+from nfjax.streams import Stream
 
 _PATHS: dict[str, type[GridPath | ModalPath | EdgesPath]] = {
     "grid": GridPath,
@@ -34,12 +37,14 @@ _PATHS: dict[str, type[GridPath | ModalPath | EdgesPath]] = {
 }
 # A trial has diverged once u is this many times its largest initial value, or 1 if that is more.
 DIVERGENCE_FACTOR = 1e6
+MATRIX_COPIES = 4
 
 
 class FieldState(NamedTuple):
     unknowns: Unknowns
     memory: Any  # the watch's, as of the step before
     offset: Int[Array, " trials"] | None  # cells that a line's window has moved
+    traits: Traits = Traits()
 
 
 class FieldProcess(Process):
@@ -62,8 +67,9 @@ class FieldProcess(Process):
 
     def start(self, stream: Stream) -> FieldState:
         if self.starts is not None:
-            fields, targets = self.starts.draw(stream)
-            return self.state_of(Unknowns(fields), targets)
+            assert isinstance(self.path, GridPath)
+            fields, targets, traits = self.starts.draw(stream, self.path.equation.dense)
+            return self.state_of(Unknowns(fields), targets)._replace(traits=traits)
         assert self.first is not None
         return _map_trials(lambda one: jnp.repeat(one, len(stream.trials), axis=0), self.first)
 
@@ -81,15 +87,18 @@ class FieldProcess(Process):
         increments = self.path.increments(stream)
         if not self.settled:
             increments = jax.tree.map(lambda one: jnp.where(stream.step < 0, 0, one), increments)
-        return self.advance(state, stream.step, increments)
+        return self.advance(state, stream.step, increments, stream)
 
-    def advance(self, state: FieldState, step: Int[Array, ""], increments: Any) -> FieldState:
+    def advance(
+        self, state: FieldState, step: Int[Array, ""], increments: Any, stream: Stream | None = None
+    ) -> FieldState:
         """Euler-Maruyama, or Heun for Stratonovich noise. No increments means no noise."""
         unknowns, origin = state.unknowns, self.origin(state)
 
         def change(at: Unknowns, step: Array) -> tuple[Unknowns, Any]:
             # A quotient, unlike step * dt, is exactly 1.0 at step 100 of 0.01.
-            slope, views = self.path.drift(at, step / self.steps_per_time, origin)
+            now = Moment(step / self.steps_per_time, origin, stream, state.traits.weights)
+            slope, views = self.path.drift(at, now)
             drift = jax.tree.map(lambda one: one * self.dt, slope)
             if increments is None:
                 return drift, views
@@ -100,8 +109,10 @@ class FieldProcess(Process):
         if self.heun:
             corrected, _ = change(tree_sum([unknowns, total]), step + 1)
             total = jax.tree.map(lambda one, other: (one + other) / 2, total, corrected)
+        if self.starts and state.traits.pulse is not None:
+            total = tree_sum([total, Unknowns(self.starts.pulses(state.traits, step))])
         memory = self.watch.update(state.memory, views)
-        return self._follow(FieldState(tree_sum([unknowns, total]), memory, state.offset))
+        return self._follow(state._replace(unknowns=tree_sum([unknowns, total]), memory=memory))
 
     def observe(self, state: FieldState, snapshots: int) -> Observation:
         position, alive, measures = self.watch.read(state.memory, self.views(state))
@@ -126,7 +137,7 @@ class FieldProcess(Process):
         return None if state.offset is None else state.offset * self.domain.dx
 
     def views(self, state: FieldState) -> Any:
-        return self.path.drift(state.unknowns, jnp.zeros(()), self.origin(state))[1]
+        return self.path.drift(state.unknowns, Moment(jnp.zeros(()), self.origin(state)))[1]
 
     def _follow(self, state: FieldState) -> FieldState:
         if state.offset is None or self.slack is None:
@@ -135,12 +146,12 @@ class FieldProcess(Process):
         fields, offset = window.follow(
             state.unknowns.own, state.offset, positions, alive, self.domain, self.slack
         )
-        return FieldState(state.unknowns._replace(own=fields), state.memory, offset)
+        return state._replace(unknowns=state.unknowns._replace(own=fields), offset=offset)
 
 
 def _map_trials(function: Any, state: FieldState) -> FieldState:
-    own, memory, offset = jax.tree.map(function, (state.unknowns.own, *state[1:]))
-    return FieldState(state.unknowns._replace(own=own), memory, offset)
+    own, *rest = jax.tree.map(function, (state.unknowns.own, *state[1:]))
+    return FieldState(state.unknowns._replace(own=own), *rest)
 
 
 def prepare(
@@ -153,15 +164,16 @@ def prepare(
         return to_host(_build(model, tracker, plan.path, plan.structure, step, settle), precision)
 
 
-@setup_jit
-def _build(
+def build_process(
     model: Model,
     tracker: Tracker,
     path_name: str,
     structure: Structure,
     dt: Any,
-    settle_steps: Int[Array, ""] | None,
+    settle_steps: Int[Array, ""] | int | None,
 ) -> FieldProcess:
+    """Any number may be traced. For reverse mode, `settle_steps` must be a Python integer."""
+    dt = jnp.asarray(dt, float)
     domain, fields = model.domain, initial_fields(model)
     path = _PATHS[path_name](model, structure, tracker.harmonic, dt)
     ceiling, watch = _ceiling(fields), make_watch(model, tracker)
@@ -171,12 +183,20 @@ def _build(
     if isinstance(domain, Line):
         process = replace(process, slack=window.slack(*process.watch.locate(state.memory), domain))
     if model.trials_differ_at_start:
-        return replace(process, starts=Starts(model))
-    if settle_steps is not None:
-        advance = process.advance
-        state = jax.lax.fori_loop(-settle_steps, 0, lambda n, now: advance(now, n, None), state)
-        state = process.begin(state)
+        return replace(
+            process, starts=Starts(model, dt, 0 if settle_steps is None else settle_steps)
+        )
+    advance = partial(process.advance, increments=None)
+    if isinstance(settle_steps, int):
+        state = process.begin(repeat(advance, state, -settle_steps, settle_steps))
+    elif settle_steps is not None:
+        state = process.begin(
+            jax.lax.fori_loop(-settle_steps, 0, lambda n, now: advance(now, n), state)
+        )
     return replace(process, first=state)
+
+
+_build = setup_jit(build_process)
 
 
 def _ceiling(fields: Fields) -> Float[Array, ""]:
@@ -185,4 +205,19 @@ def _ceiling(fields: Fields) -> Float[Array, ""]:
 
 def values_per_trial(model: Model, plan: Plan) -> int:
     """Roughly how many numbers one step touches for one trial, which sets the block size."""
-    return len(model.layers) * (16 if plan.path == "edges" else model.domain.points)
+    own_weights = model.dense_values if model.disorder and model.disorder.each_trial else 0
+    return len(model.layers) * (16 if plan.path == "edges" else model.domain.points) + own_weights
+
+
+def most_trials_at_once(model: Model, precision: str) -> int | None:
+    """Under the budget for quenched noise. A block's matrices are copied between segments."""
+    if not (model.disorder and model.disorder.each_trial):
+        return None
+    each = MATRIX_COPIES * model.dense_values * jnp.dtype(precision).itemsize
+    if each > model.disorder.memory * 2**20:
+        raise InputError(
+            "disorder.memory",
+            f"one trial's matrix needs {each / 2**20:,.0f} MiB, with its working copies",
+            "Raise it, use fewer points, or give all trials one matrix",
+        )
+    return model.disorder.memory * 2**20 // each

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from nfjax.engine.noise import GridNoise, Mixer, grid_noise, waves
-from nfjax.engine.path import Path, Unknowns
-from nfjax.engine.streams import Stream
+from nfjax.engine.path import Moment, Path, Unknowns
+from nfjax.engine.spikes import Spiking
 from nfjax.model.domains import Ring
 from nfjax.model.equation import NO_GAIN, FieldEquation, Fields
 from nfjax.model.functions import Function, evaluate
@@ -16,6 +16,7 @@ from nfjax.model.network import Model
 from nfjax.model.structure import Structure
 from nfjax.numerics import contract
 from nfjax.observe.trackers import View
+from nfjax.streams import Stream
 
 
 class GridPath(Path):
@@ -24,10 +25,12 @@ class GridPath(Path):
     mixer: Mixer
     noises: tuple[GridNoise | None, ...]
     amplitudes: tuple[Function | None, ...]
-    harmonic: int = eqx.field(static=True)
+    spiking: Spiking | None
+    harmonic: Int[Array, ""]
 
     def __init__(self, model: Model, structure: Structure, harmonic: int, dt: Array) -> None:
-        self.equation, self.harmonic = FieldEquation(model, structure), harmonic
+        self.equation, self.harmonic = FieldEquation(model, structure), jnp.int32(harmonic)
+        self.spiking = Spiking(model, dt) if model.spikes else None
         self.probe = jnp.concatenate(waves(model.domain, [harmonic])).T * model.domain.dx
         self.mixer = Mixer(model, structure)
         self.noises = tuple(
@@ -42,21 +45,26 @@ class GridPath(Path):
     def encode(self, fields: Fields) -> Unknowns:
         return Unknowns(tuple(field[None] for field in fields))
 
-    def drift(
-        self, unknowns: Unknowns, t: Float[Array, ""], origin: Float[Array, " trials"] | None
-    ) -> tuple[Unknowns, tuple[View, ...]]:
+    def drift(self, unknowns: Unknowns, now: Moment) -> tuple[Unknowns, tuple[View, ...]]:
         firing = self.equation.firing(unknowns.own)
         views = tuple(
-            View(*self._tracked_harmonic(layer, firing[layer]), field, origin)
+            View(*self._tracked_harmonic(layer, firing[layer]), field, now.origin)
             for layer, field in enumerate(unknowns.own)
         )
-        return Unknowns(self.equation(unknowns.own, t, origin, firing)), views
+        if self.spiking and now.stream:
+            firing = tuple(self.spiking(k, rate, now.stream) for k, rate in enumerate(firing))
+        return Unknowns(self.equation(unknowns.own, now.t, now.origin, firing, now.weights)), views
 
     def _tracked_harmonic(self, layer: int, rate: Array) -> tuple[Array, Array]:
         domain = self.equation.domain
-        if isinstance(domain, Ring) and (layer, NO_GAIN) in self.equation.sources:
+        if (
+            isinstance(domain, Ring)
+            and (layer, NO_GAIN) in self.equation.sources
+            and not self.spiking
+        ):
             # The convolution takes this transform too, and XLA computes it once.
-            term = domain.transform(rate)[0][:, self.harmonic] * (-1) ** self.harmonic * domain.dx
+            term = jax.lax.dynamic_index_in_dim(domain.transform(rate)[0], self.harmonic, 1, False)
+            term *= jnp.where(self.harmonic % 2, -domain.dx, domain.dx)
             return term.real, -term.imag
         sums = contract(rate, self.probe)
         return sums[:, 0], sums[:, 1]

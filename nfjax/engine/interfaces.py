@@ -20,7 +20,6 @@ from nfjax.engine.noise import PointNoise
 from nfjax.engine.process import ALIVE, DEAD, DIVERGED, Observation, Process
 from nfjax.engine.settings import Run
 from nfjax.engine.starts import draw_targets
-from nfjax.engine.streams import Stream
 from nfjax.model.functions import evaluate
 from nfjax.model.interfaces import Interfaces, interfaces_of
 from nfjax.model.network import Model
@@ -31,6 +30,7 @@ from nfjax.numerics import contract, to_host, with_array_leaves
 from nfjax.observe.bumps import nearest_bumps
 from nfjax.observe.recall import Recall
 from nfjax.observe.trackers import Items
+from nfjax.streams import Stream
 
 RIGID = ("centroids", "collocated")
 # The past shapes the slope for this many time constants, by when its weight is 1e-6.

@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfjax.engine.noise import Mixer, combine, harmonic_scales, waves
-from nfjax.engine.path import Path, Unknowns
-from nfjax.engine.streams import Stream
+from nfjax.engine.path import Moment, Path, Unknowns
 from nfjax.model.domains import Ring
 from nfjax.model.equation import Fields, frozen_inputs
 from nfjax.model.functions import Function, evaluate
@@ -25,6 +24,7 @@ from nfjax.model.rates import Rate, rate_on_grid
 from nfjax.model.structure import Harmonics, Structure
 from nfjax.numerics import contract, tree_sum
 from nfjax.observe.trackers import View
+from nfjax.streams import Stream
 
 
 def spanned_harmonics(structure: Structure) -> Harmonics:
@@ -118,21 +118,19 @@ class ModalPath(Path):
     def encode(self, fields: Fields) -> Unknowns:
         return Unknowns(tuple(jnp.zeros((1, len(self.basis))) for _ in fields), fields)
 
-    def drift(
-        self, unknowns: Unknowns, t: Float[Array, ""], origin: Float[Array, " trials"] | None
-    ) -> tuple[Unknowns, tuple[View, ...]]:
+    def drift(self, unknowns: Unknowns, now: Moment) -> tuple[Unknowns, tuple[View, ...]]:
         slopes = [-own / tau for own, tau in zip(unknowns.own, self.taus, strict=True)]
         size, views = len(self.basis), []
         for source, field in enumerate(self.fields(unknowns)):
             columns = self.readouts[source]
             if self.drive_readouts is not None:
-                columns = columns + evaluate(self.velocity, t) * self.drive_readouts[source]
+                columns = columns + evaluate(self.velocity, now.t) * self.drive_readouts[source]
             sums = contract(rate_on_grid(self.rates[source], field, self.domain), columns)
             views.append(View(sums[:, 0], sums[:, 1], field))
             for slot, target in enumerate(self.targets[source]):
                 slopes[target] += sums[:, 2 + slot * size : 2 + (slot + 1) * size]
         common = tuple(
-            (evaluate(external, self.x, t) - field) / tau
+            (evaluate(external, self.x, now.t) - field) / tau
             for external, field, tau in zip(self.inputs, unknowns.common, self.taus, strict=True)
         )
         return Unknowns(tuple(slopes), common), tuple(views)

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nfjax.engine.fastmath import cos_sin_pi
-from nfjax.engine.streams import Stream
+from nfjax.fastmath import cos_sin_pi
 from nfjax.model.covariance import (
     NoiseForm,
     harmonic_deviations,
@@ -28,6 +27,7 @@ from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.structure import Structure
 from nfjax.numerics import contract, tree_sum
+from nfjax.streams import Stream
 
 # Up to this many harmonics, summing them is cheaper than an inverse FFT.
 MAX_SUMMED_HARMONICS = 24

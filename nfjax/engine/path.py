@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from nfjax.engine.streams import Stream
 from nfjax.observe.trackers import View
+from nfjax.streams import Stream
 
 
 class Unknowns(NamedTuple):
@@ -17,14 +17,21 @@ class Unknowns(NamedTuple):
     common: Any = None
 
 
+class Moment(NamedTuple):
+    """When and where a derivative is taken, and with which trials' chances."""
+
+    t: Float[Array, ""]
+    origin: Float[Array, " trials"] | None = None  # the centre of a moving window
+    stream: Stream | None = None  # without one, there are no spikes
+    weights: Float[Array, "trials size size"] | None = None
+
+
 class Path(eqx.Module):
     """One way to represent the fields, and their equation in that representation."""
 
     @abc.abstractmethod
-    def drift(
-        self, unknowns: Unknowns, t: Float[Array, ""], origin: Float[Array, " trials"] | None
-    ) -> tuple[Unknowns, tuple[View, ...]]:
-        """The noise-free time derivative, and what trackers may see of each layer."""
+    def drift(self, unknowns: Unknowns, now: Moment) -> tuple[Unknowns, tuple[View, ...]]:
+        """The time derivative without the noise term, and what trackers may see of each layer."""
 
     @abc.abstractmethod
     def increments(self, stream: Stream) -> Any:

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfjax.engine.process import ALIVE, DEAD, Observation, Process
-from nfjax.engine.streams import Stream
 from nfjax.model.phases import PhaseEquation
 from nfjax.numerics import to_host, with_array_leaves
+from nfjax.streams import Stream
 
 
 class PhaseProcess(Process):

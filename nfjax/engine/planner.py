@@ -63,7 +63,9 @@ def _against_modal(model: Model, structure: Structure) -> str | None:
     if not isinstance(model.domain, Ring):
         return "the domain is a line"
     if model.trials_differ_at_start:
-        return "each trial has its own initial state"
+        return "each trial has its own initial state or weights"
+    if model.spikes or model.dense_layers:
+        return "the model has spikes" if model.spikes else "the model has a weight matrix"
     for name, form in zip(model.names, structure.noises, strict=True):
         if form and form.multiplicative:
             return f"the noise of layer '{name}' is multiplicative"
@@ -81,7 +83,7 @@ def _against_edges(
             return f"the rate of layer '{layer.name}' is not an active-fraction Heaviside"
     if (highest := spanned_harmonics(structure)[-1]) > 1:
         return f"a kernel or the noise has harmonic {highest}"
-    if not isinstance(tracker, Bump) or tracker.bumps != 1:
+    if not isinstance(tracker, Bump) or tracker.bumps != 1 or tracker.each:
         return "the tracker does not follow a single bump"
     resolved = min(MAX_GAIN_ORDER, model.domain.points // 2 - 2)
     for number, harmonics in enumerate(structure.gain_harmonics, start=1):

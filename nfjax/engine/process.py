@@ -6,9 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int8
 
-from nfjax.engine.streams import Stream
+from nfjax.streams import Stream
 
 ALIVE, DEAD, DIVERGED = 0, 1, 2
+
+
+def is_displacement(measure: str) -> bool:
+    """Such a measure is observed as a position, and reported relative to t = 0."""
+    return measure.endswith("displacement")
 
 
 class Observation(NamedTuple):

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from nfjax.compiling import loop_jit
 from nfjax.engine.process import Observation, Process
 from nfjax.engine.settings import Run
-from nfjax.engine.streams import Stream
+from nfjax.streams import Stream
 
 # Segments are short so that progress shows, Ctrl-C acts, and dense records need little memory.
 MAX_SEGMENT_STEPS = 2000

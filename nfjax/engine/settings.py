@@ -27,6 +27,7 @@ class Run:
 
     Time runs without noise from -`settle` to 0, and with noise from 0 to `duration`. The first
     `keep_paths` trials' displacements and the first `keep_fields` trials' fields are kept.
+    With `bootstrap` resamples, the kept paths (by default all) give time-averaged rates.
     `block` (trials stepped together) and `workers` (threads) change speed, never a trial.
     `theory` has one phase for each of the "layers", a "single" one, or is "off". `equation`
     is the "field", the theory's "phases", or for items their "interfaces", "exact-interfaces",
@@ -45,6 +46,7 @@ class Run:
     theory: str = "layers"
     keep_paths: int = 0
     keep_fields: int = 0
+    bootstrap: int = 0
     block: int | None = None
     workers: int | None = None
     device: str = "auto"
@@ -59,6 +61,9 @@ class Run:
             object.__setattr__(self, name, float(value))
         self._count("trials", 1, 2**32 - 1)
         self._count("seed", 0, 2**63 - 1)
+        self._count("bootstrap", 0, 10_000)
+        if self.bootstrap and not self.keep_paths:
+            object.__setattr__(self, "keep_paths", self.trials)
         for name in ("keep_paths", "keep_fields"):
             self._count(name, 0, 2**32 - 1)
             object.__setattr__(self, name, min(getattr(self, name), self.trials))
@@ -73,6 +78,12 @@ class Run:
         if self.equation != "field" and self.keep_fields:
             raise InputError("run.keep_fields", "a reduced equation has no fields", "Set it to 0")
         self._in_steps("settle")
+        if self.bootstrap and (self.bootstrap < 2 or self.steps // self.stride < 2):
+            raise InputError(
+                "run.bootstrap",
+                "it needs at least 2 resamples and 2 recording intervals",
+                "Use about 200, and lower run.record_every",
+            )
         if (records := self.steps // self.stride) > MAX_RECORDS:
             raise InputError(
                 "run.record_every",

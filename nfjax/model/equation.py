@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nfjax.model.dense import Dense
 from nfjax.model.domains import Domain, Line, Transform
 from nfjax.model.functions import Function, depends_on, evaluate
 from nfjax.model.network import Model
@@ -50,6 +51,7 @@ class FieldEquation(eqx.Module):
     gains: dict[int, Function]
     filters: tuple[dict[Source, Transform], ...]
     drive_filters: tuple[dict[Source, Transform], ...]
+    dense: Dense | None
     groups: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def __init__(self, model: Model, structure: Structure) -> None:
@@ -61,7 +63,7 @@ class FieldEquation(eqx.Module):
         gains = {k: model.connections[k].gain for k in structure.gain_of if k is not None}
         moving = isinstance(model.domain, Line)
         self.gains = {k: gain if moving else evaluate(gain, self.x) for k, gain in gains.items()}
-        self.wide = model.domain
+        self.wide, self.dense = model.domain, Dense(model) if model.dense_layers else None
         if moving and gains:
             points = model.domain.points + model.domain.points // 2 * 2
             self.wide = Line(model.domain.dx * points, points)
@@ -114,10 +116,14 @@ class FieldEquation(eqx.Module):
         t: Float[Array, ""],
         origin: Float[Array, "..."] | None = None,
         firing: Fields | None = None,
+        weights: Float[Array, "trials size size"] | None = None,
     ) -> Fields:
-        """`origin` is the position of a moving window's centre."""
+        """`origin` is the position of a moving window's centre, and `weights` each trial's own."""
         x = self.x if origin is None else self.x + origin[..., None]
-        synaptic = self.synaptic(firing or self.firing(fields), t, x)
+        firing = firing or self.firing(fields)
+        synaptic = list(self.synaptic(firing, t, x))
+        for layer, extra in self.dense(firing, weights).items() if self.dense else ():
+            synaptic[layer] += extra
         return tuple(
             (total - u + evaluate(external, x, t)) / tau
             for u, total, external, tau in zip(

@@ -104,6 +104,8 @@ def against_interfaces(checked: Survey) -> str | None:
     model, samples = checked.model, checked.samples
     if not model.items:
         return "the model has no items"
+    if model.spikes or model.dense_layers or model.seeding:
+        return "the model has spikes, weight matrices or a [seeding] table"
     if len(model.layers) > MAX_LAYERS:
         return f"the model has over {MAX_LAYERS} layers"
     if depends_on(model.velocity) or samples.velocity != 0:

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfjax.errors import InputError, suggest
-from nfjax.model.domains import Domain, Line, Transform
+from nfjax.model.consistency import check_consistency
+from nfjax.model.domains import Domain, Transform
 from nfjax.model.functions import Function, Scalar, as_count, as_function, as_number
-from nfjax.model.items import MAX_ITEMS, Item, homes
+from nfjax.model.items import Item, homes
 from nfjax.model.rates import Rate
+from nfjax.model.variability import Disorder, Seeding, Spikes, Weights
 
 CALCULI = ("ito", "stratonovich")
-MAX_LAYERS = 1024
 
 
 class Noise(eqx.Module):
@@ -119,7 +120,10 @@ class Connection(eqx.Module):
 
 
 class Model(eqx.Module):
-    """Coupled layers on one domain, with optional noise, a drive `velocity`(t), and items."""
+    """Coupled layers on one domain, with optional noise and a drive `velocity`(t).
+
+    The rest is optional too, and each is described by its class.
+    """
 
     domain: Domain
     layers: tuple[Layer, ...]
@@ -127,6 +131,10 @@ class Model(eqx.Module):
     noise: Noise | None
     velocity: Function
     items: tuple[Item, ...]
+    weights: tuple[Weights, ...]
+    disorder: Disorder | None
+    spikes: Spikes | None
+    seeding: Seeding | None
 
     def __init__(
         self,
@@ -135,17 +143,20 @@ class Model(eqx.Module):
         connections: Sequence[Connection] = (),
         noise: Noise | None = None,
         velocity: Function = 0.0,
+        *,
         items: Sequence[Item] = (),
+        weights: Sequence[Weights] = (),
+        disorder: Disorder | None = None,
+        spikes: Spikes | None = None,
+        seeding: Seeding | None = None,
     ) -> None:
         self.domain, self.layers, self.connections = domain, tuple(layers), tuple(connections)
         self.noise, self.velocity = noise, as_function(velocity, "drive.velocity")
-        self.items = tuple(items)
+        self.items, self.weights = tuple(items), tuple(weights)
+        self.disorder, self.spikes, self.seeding = disorder, spikes, seeding
 
     def __check_init__(self) -> None:
-        _check_layers(self)
-        _check_connections(self)
-        _check_noises(self)
-        _check_items(self)
+        check_consistency(self)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -158,7 +169,24 @@ class Model(eqx.Module):
 
     @property
     def trials_differ_at_start(self) -> bool:
-        return any(item.position is None for item in self.items)
+        own_weights = self.disorder is not None and self.disorder.each_trial
+        random_items = any(item.position is None for item in self.items)
+        return random_items or own_weights or self.seeding is not None
+
+    def chosen_by(self, part: Spikes | Disorder | None) -> tuple[int, ...]:
+        """The layers that it applies to."""
+        names = () if part is None else self.names if part.layers is None else part.layers
+        return tuple(index for index, name in enumerate(self.names) if name in names)
+
+    @property
+    def dense_layers(self) -> tuple[int, ...]:
+        """Those that send or receive through a matrix."""
+        named = {name for one in self.weights for name in (one.source, *one.target)}
+        return tuple(sorted({*map(self.names.index, named), *self.chosen_by(self.disorder)}))
+
+    @property
+    def dense_values(self) -> int:
+        return (len(self.dense_layers) * self.domain.points) ** 2
 
     @property
     def noises(self) -> tuple[Noise | None, ...]:
@@ -194,74 +222,3 @@ class Model(eqx.Module):
             common = jnp.sqrt(fractions[:, None]) * jnp.sqrt(fractions)
         noisy = np.array([noise is not None for noise in self.noises])
         return jnp.where(np.eye(len(own), dtype=bool), 1.0, common * np.outer(noisy, noisy))
-
-
-def _check_layers(model: Model) -> None:
-    if not 1 <= len(model.layers) <= MAX_LAYERS:
-        raise InputError(
-            "layer", f"there are {len(model.layers)} layers", f"Give 1 to {MAX_LAYERS} layers"
-        )
-    for name in model.names:
-        if model.names.count(name) > 1:
-            raise InputError(f"layer.{name}.name", f"two layers are named '{name}'", "Rename one")
-
-
-def _check_connections(model: Model) -> None:
-    for number, connection in enumerate(model.connections, start=1):
-        key = f"connection.{number}"
-        ends = [("from", connection.source), *(("to", name) for name in connection.target)]
-        for end, name in ends:
-            if name not in model.names:
-                raise InputError(
-                    f"{key}.{end}", f"there is no layer '{name}'", suggest(name, model.names)
-                )
-        if not connection.target or len(set(connection.target)) < len(connection.target):
-            raise InputError(
-                f"{key}.to", "it is empty or repeats a layer", "Name each target layer once"
-            )
-        if connection.images and isinstance(model.domain, Line):
-            raise InputError(
-                f"{key}.images", "a line has no periodic images", "Remove it, or use a ring"
-            )
-
-
-def _check_noises(model: Model) -> None:
-    if len({noise.calculus for noise in model.noises if noise}) > 1:
-        raise InputError(
-            "noise.calculus", "layers mix Ito and Stratonovich noise", "Use one calculus for all"
-        )
-    count = len(model.layers)
-    shape = np.shape(model.noise.shared) if model.noise else ()
-    if shape not in ((), (count, count)):
-        raise InputError(
-            "noise.shared",
-            f"it has shape {shape}, and the model has {count} layers",
-            f"Give one number, or a matrix of shape {(count, count)}",
-        )
-    for layer in model.layers:
-        own = layer.noise.shared if layer.noise else None
-        if own is not None and (shape or np.ndim(own)):
-            raise InputError(
-                f"layer.{layer.name}.noise.shared",
-                "a layer's own fraction cannot be a matrix or be combined with one",
-                "Give one matrix, in the model's noise, or give only fractions",
-            )
-
-
-def _check_items(model: Model) -> None:
-    for number, item in enumerate(model.items, start=1):
-        key = f"item.{number}"
-        if isinstance(model.domain, Line):
-            raise InputError(key, "items need a ring", "Use a ring much longer than the kernel")
-        if item.layer not in model.names:
-            cure = suggest(str(item.layer), model.names)
-            raise InputError(f"{key}.layer", f"there is no layer '{item.layer}'", cure)
-        rate = model.layers[model.names.index(item.layer)].rate
-        if item.profile is None and not hasattr(rate, "threshold"):
-            raise InputError(
-                f"{key}.profile",
-                f"the rate of layer '{item.layer}' has no threshold, so it has no default bump",
-                "Give a profile, as a function of the distance x from the item",
-            )
-    if (count := len(model.homes)) > MAX_ITEMS:
-        raise InputError("item", f"there are {count} items", f"Give at most {MAX_ITEMS}")

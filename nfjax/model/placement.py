@@ -83,12 +83,25 @@ def _lone_bump(model: Model, layer: int) -> LoneBump:
 
 
 def initial_fields(model: Model) -> tuple[Float[Array, " points"], ...]:
-    """With the items in place. Where they are random, this is one typical state."""
-    x = model.domain.x
-    if not model.items:
-        return tuple(evaluate(layer.initial, x) for layer in model.layers)
-    placed = Placement(model)
-    return tuple(
-        placed.field(layer, placed.positions[None], x[None])[0]
-        for layer in range(len(model.layers))
-    )
+    """With the items and the seeding. Where trials differ, this is one typical state."""
+    x, seeding, layers = model.domain.x, model.seeding, range(len(model.layers))
+    if seeding and seeding.position is not None:
+        x = wrap(x - seeding.position, model.domain.length)
+    if model.items:
+        placed = Placement(model)
+        fields = [placed.field(layer, placed.positions[None], x[None])[0] for layer in layers]
+    else:
+        fields = [evaluate(layer.initial, x) for layer in model.layers]
+    for layer in layers if seeding else ():
+        fields[layer] += _seeded(model, layer, x)
+    return tuple(fields)
+
+
+def _seeded(model: Model, layer: int, x: Array) -> Array:
+    """Jitter, and what the pulse would build up without any feedback."""
+    seeding: Any = model.seeding
+    added = seeding.jitter * jnp.asarray(np.random.default_rng(layer).standard_normal(len(x)))
+    if seeding.pulse is None:
+        return added
+    built_up = -jnp.expm1(-seeding.pulse_duration / model.layers[layer].tau)
+    return added + built_up * evaluate(seeding.pulse, x)

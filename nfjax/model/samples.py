@@ -9,6 +9,7 @@ import numpy as np
 from nfjax.compiling import once_jit
 from nfjax.errors import InputError
 from nfjax.model.covariance import check_sharing, host_ring
+from nfjax.model.domains import Line
 from nfjax.model.functions import check_traceable, evaluate
 from nfjax.model.network import Model
 from nfjax.model.placement import Placement, initial_fields
@@ -24,6 +25,7 @@ class Samples(NamedTuple):
     initials: list[Any]
     backgrounds: list[Any]  # the initial states without the items
     rates: list[Any]
+    lowest_rates: list[Any]  # over a wide range of u
     inputs: list[Any]
     amplitudes: list[Any]
     correlations: list[Any]
@@ -43,6 +45,13 @@ def sample(model: Model) -> Samples:
     _check_default_profiles(model, samples)
     _check_finite(model, samples)
     check_sharing(samples.sharing)
+    for layer in model.chosen_by(model.spikes):
+        if samples.lowest_rates[layer] < 0:
+            raise InputError(
+                f"layer.{model.names[layer]}.rate",
+                "it can be negative, so it cannot be the mean of a spike count",
+                "Use a rate of at least 0, or leave the layer out of spikes.layers",
+            )
     return samples
 
 
@@ -57,6 +66,10 @@ def _sample(model: Model) -> Samples:
         backgrounds=[evaluate(layer.initial, x) for layer in model.layers],
         rates=[
             rate_on_grid(layer.rate, u, domain)
+            for layer, u in zip(model.layers, initials, strict=True)
+        ],
+        lowest_rates=[
+            jnp.nanmin(evaluate(layer.rate, jnp.linspace(-10, 10, 101) * (1 + jnp.abs(u).max())))
             for layer, u in zip(model.layers, initials, strict=True)
         ],
         inputs=[evaluate(layer.input, x, now) for layer in model.layers],
@@ -94,6 +107,8 @@ def _functions(model: Model) -> list[tuple[str, Any, str]]:
     for number, connection in enumerate(model.connections, start=1):
         found.append((f"connection.{number}.kernel", connection.kernel, "x"))
         found.append((f"connection.{number}.gain", connection.gain, "x"))
+    if model.seeding and model.seeding.pulse is not None:
+        found.append(("seeding.pulse", model.seeding.pulse, "x"))
     for number, item in enumerate(model.items, start=1):
         if item.profile is not None:
             found.append((f"item.{number}.profile", item.profile, "x"))
@@ -102,9 +117,29 @@ def _functions(model: Model) -> list[tuple[str, Any, str]]:
 
 def _check_numbers(model: Model) -> None:
     positive = {f"layer.{layer.name}.tau": layer.tau for layer in model.layers}
+    positive |= {"spikes.fano": model.spikes.fano} if model.spikes else {}
     for key, value in {"domain.length": model.domain.length, **positive}.items():
         if not 0 < value < np.inf:
             raise InputError(key, f"it is {float(value):g}", "Give a finite number above 0")
+    sizes = {"disorder.amplitude": model.disorder.amplitude} if model.disorder else {}
+    if seeding := model.seeding:
+        sizes |= {
+            f"seeding.{name}": getattr(seeding, name) for name in ("jitter", "pulse_duration")
+        }
+        if (seeding.pulse is None) == bool(seeding.pulse_duration):
+            raise InputError(
+                "seeding.pulse",
+                "a pulse needs a shape and a length",
+                "Give both pulse and pulse_duration",
+            )
+        if isinstance(model.domain, Line) and (seeding.position or seeding.spacing):
+            raise InputError("seeding", "places need a ring", "On a line, give only jitter")
+    for key, value in sizes.items():
+        if not 0 <= value < np.inf:
+            raise InputError(key, f"it is {float(value):g}", "Give a finite number of at least 0")
+    for number, one in enumerate(model.weights, start=1):
+        if not np.isfinite(one.matrix).all():
+            raise InputError(f"weights.{number}", "an entry is not finite", "Correct the matrix")
 
 
 def _check_default_profiles(model: Model, samples: Samples) -> None:

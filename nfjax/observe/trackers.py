@@ -47,13 +47,16 @@ class FrontMemory(NamedTuple):
 class Bump(eqx.Module):
     """The circular centre of mass of the rate, at harmonic `bumps`.
 
-    A bump is dead once that harmonic has fallen below `floor` times its size at t = 0.
+    A bump is dead once that harmonic has fallen below `floor` times its size at t = 0. With
+    `each`, every bump's own centre of mass is measured too, within its share of the ring.
     """
 
     bumps: int = eqx.field(static=True)
     floor: float = eqx.field(static=True)
+    each: bool = eqx.field(static=True)
 
-    def __init__(self, bumps: int = 1, floor: float = 0.05) -> None:
+    def __init__(self, bumps: int = 1, floor: float = 0.05, each: bool = False) -> None:
+        self.each = bool(each)
         if not 0 < floor < 1:
             raise InputError("track.floor", f"it is {floor:g}", "Give a number between 0 and 1")
         self.bumps, self.floor = as_count(bumps, "track.bumps", 1), float(floor)
@@ -63,6 +66,8 @@ class Bump(eqx.Module):
         return self.bumps
 
     def check(self, domain: Domain, layer: Layer) -> None:
+        if self.each and isinstance(domain, Line):
+            raise InputError("track.each", "it divides a ring among the bumps", "Use a ring")
         if 2 * self.bumps >= domain.points:
             raise InputError(
                 "track.bumps",

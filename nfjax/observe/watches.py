@@ -1,6 +1,7 @@
 """A watch applies a tracker to all layers of a field. Its memory has trials on the first axis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from nfjax.model.domains import Domain
 from nfjax.model.equation import Fields
 from nfjax.model.network import Layer, Model
 from nfjax.model.rates import rate_on_grid
+from nfjax.numerics import wrap
 from nfjax.observe.bumps import count_bumps, nearest_bumps, values_at
 from nfjax.observe.recall import Reading, Recall
-from nfjax.observe.trackers import Items, Tracker, View
+from nfjax.observe.trackers import Bump, Items, Tracker, View
 
 
 class LayerWatch(eqx.Module):
@@ -23,10 +25,16 @@ class LayerWatch(eqx.Module):
 
     tracker: Any
     domain: Domain
+    period: Domain  # what the tracker takes for the domain
     layers: tuple[Layer, ...]
+    each: int = eqx.field(static=True)  # how many bumps are also followed one by one
 
     def __init__(self, model: Model, tracker: Tracker) -> None:
-        self.tracker, self.domain = tracker, model.domain
+        self.tracker, self.domain, self.period, self.each = tracker, model.domain, model.domain, 0
+        if isinstance(tracker, Bump):
+            # As one bump in one period, so that any number of bumps shares the compiled loop.
+            self.tracker, self.each = Bump(1, tracker.floor), tracker.bumps * tracker.each
+            self.period = replace(model.domain, length=model.domain.length / tracker.bumps)
         # Only the rates matter here, and the rest would make new models compile anew.
         self.layers = tuple(Layer("", layer.rate, 0.0) for layer in model.layers)
 
@@ -35,7 +43,7 @@ class LayerWatch(eqx.Module):
         return tuple(
             self.tracker.start(
                 view,
-                domain,
+                self.period,
                 layer,
                 jnp.abs(rate_on_grid(layer.rate, u, domain)).sum(axis=-1) * domain.dx,
             )
@@ -47,16 +55,31 @@ class LayerWatch(eqx.Module):
 
     def update(self, memories: Any, views: Sequence[View]) -> Any:
         pairs = zip(memories, views, strict=True)
-        return tuple(self.tracker.update(memory, view, self.domain) for memory, view in pairs)
+        return tuple(self.tracker.update(memory, view, self.period) for memory, view in pairs)
 
     def locate(self, memories: Any) -> tuple[list[Array], list[Array]]:
         """Each track's position, and whether it is alive."""
-        positions = [self.tracker.position(memory, self.domain) for memory in memories]
+        positions = [self.tracker.position(memory, self.period) for memory in memories]
         return positions, [memory.alive for memory in memories]
 
     def read(self, memories: Any, views: Sequence[View]) -> Reading:
         positions, alive = self.locate(self.update(memories, views))
-        return Reading(jnp.stack(positions), jnp.stack(alive), {})
+        measures = {}
+        if self.each:
+            layers = zip(self.layers, views, positions, alive, strict=True)
+            measures["bump_displacement"] = jnp.concatenate([self._each(*one) for one in layers])
+        return Reading(jnp.stack(positions), jnp.stack(alive), measures)
+
+    def _each(self, layer: Layer, view: Any, position: Array, alive: Array) -> Array:
+        """Centres of mass in windows one period wide, which move with the common position."""
+        period, dx = self.period.length, self.domain.dx
+        centres = position + period * jnp.arange(self.each)[:, None]
+        lags = wrap(self.domain.x - centres[..., None], self.domain.length)
+        inside = jnp.clip((period / 2 - jnp.abs(lags)) / dx + 0.5, 0, 1)
+        mass = rate_on_grid(layer.rate, view.field, self.domain) * inside
+        total = mass.sum(axis=-1)
+        offset = (mass * lags).sum(axis=-1) / jnp.where(total > 0, total, 1)
+        return jnp.where(alive & (total > 0), centres + offset, jnp.nan)
 
 
 class ItemMemory(NamedTuple):

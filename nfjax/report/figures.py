@@ -101,7 +101,11 @@ def statistics_figure(data: xr.Dataset) -> Figure:
 def sweep_figure(data: xr.Dataset) -> Figure:
     """Final values against the first swept parameter."""
     first, *others = swept_names(data)
-    series = [name for name in data.data_vars if "displacement_" in str(name)]
+    series = [
+        name
+        for name in data.data_vars
+        if str(name).removeprefix("theory_").startswith("displacement_")
+    ]
     final = at_end(data, data[series]).sortby(first)
     curves = []
     for index in np.ndindex(*(final.sizes[name] for name in (*others, "track"))):

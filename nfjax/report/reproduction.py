@@ -46,7 +46,7 @@ def reproduce_paper(
 
     def stepped(figure: FigureFile, work: int) -> None:
         cost = costs[figure.path]
-        progress(cost.stepping_seconds * work / cost.trial_steps)
+        progress(cost.stepping_seconds * work / max(cost.trial_steps, 1))
 
     with progress_bar(seconds) as progress, closing(run_figures(figures, stepped)) as finished:
         for figure, data in finished:
@@ -101,6 +101,10 @@ def _make(figure: FigureFile, data: FigureData, folder: Path) -> dict[str, Any]:
 
 
 def _losses(name: str, study: xr.Dataset) -> str | None:
+    if "trapped" in study and (trapped := int(study["trapped"].max())):
+        return (
+            f"Study '{name}' leaves out up to {trapped} realizations at a point that stay trapped."
+        )
     if "trials_dead" not in study:
         return None
     lost = int((study["trials_dead"] + study["trials_diverged"]).max())

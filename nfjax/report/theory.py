@@ -13,6 +13,7 @@ from nfjax.theory.items import ITEM_MATRICES, ITEM_VECTORS, ItemTheory
 from nfjax.theory.prediction import Prediction, with_phases
 
 SHOWN_EIGENVALUES = 6
+DRIFT_MEASURES = ("driven", "escape_velocity", "speed_difference", "speed_variability")
 # Speeds and eigenvalues below this are rounding error, and are shown as 0 in tables.
 ROUNDING = 1e-8
 
@@ -47,7 +48,12 @@ def as_json(prediction: Prediction, tracks: Sequence[str]) -> dict[str, Any]:
             name: np.where(np.isfinite(one := getattr(prediction.items, name)), one, None).tolist()  # type: ignore[call-overload]
             for name in ITEM_VECTORS + ITEM_MATRICES
         }
-    if prediction._motion:
+    if prediction._motion and prediction._irregular:
+        field = prediction.drift_field()
+        document["drift_field"] = {"traps": field.traps().tolist(), "period": field.period} | dict(
+            zip(DRIFT_MEASURES, _listed(getattr(field, one) for one in DRIFT_MEASURES), strict=True)
+        )
+    if prediction._motion and not prediction.reason:
         document["weights"] = prediction.weights.tolist()
         document["single_phase"] = _limits(with_phases(prediction, "single"))
     return document
@@ -80,6 +86,13 @@ def as_text(prediction: Prediction, tracks: Sequence[str]) -> list[RenderableTyp
         ]
     if prediction.items:
         lines += _item_text(prediction.items)
+    if prediction._motion and prediction._irregular:
+        field = prediction.drift_field()
+        sizes = (
+            f"{name.replace('_', ' ')} {_shown(getattr(field, name))}" for name in DRIFT_MEASURES
+        )
+        traps = ", ".join(map(_shown, field.traps())) or "none"
+        lines.append(f"Drift from irregular weights: {', '.join(sizes)}. Traps: {traps}.")
     if prediction.reason:
         return [*lines, f"No theory, because {prediction.reason}."]
     lines.append(

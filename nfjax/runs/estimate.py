@@ -9,11 +9,12 @@ from nfjax.engine.settings import ITEM_EQUATIONS
 from nfjax.model.domains import Line
 from nfjax.model.structure import survey
 from nfjax.runs.figure_data import points_of
+from nfjax.studies.job import Experiment
 
 # On the two cores of docs/benchmarks.md: seconds a trial-step, for each layer or grid value.
 _PER_LAYER = {"edges": 13e-9, "phases": 10e-9}
 _PER_VALUE = {"modal": 1.4e-9, "grid": 9e-9}
-_PER_ITEM_PAIR = 6.5e-9
+_PER_ITEM_PAIR, _PER_WEIGHT = 6.5e-9, 2e-11
 _PER_STUDY = 3.0
 _PER_POINT = {
     "ensemble": 0.5,
@@ -22,6 +23,11 @@ _PER_POINT = {
     "branch": 2.0,
     "capacity": 1.0,
     "threshold": 3.0,
+    "information": 1.5,
+    "periodic": 1.5,
+    "drift": 2.0,
+    "speeds": 4.0,
+    "escape": 4.0,
 }
 
 
@@ -39,7 +45,11 @@ def estimate(figure: FigureFile) -> Estimate:
         config = figure.config(study)
         changes = points_of(config, figure.cases(study))[1]
         setup += _PER_STUDY + len(changes) * _PER_POINT[study.kind]
-        if study.kind not in ("ensemble", "hops"):
+        if study.kind in ("speeds", "escape"):
+            rounds = (study.steps / (1 + figure.quick) + 1) if study.kind == "escape" else 1
+            probes = 2 * figure.realizations(study) * rounds
+            setup += probes * sum(_seconds(experiment_at(config, one), "grid") for one in changes)
+        if study.kind not in ("ensemble", "hops", "information"):
             continue
         experiments = [experiment_at(config, change) for change in changes]
         steps = sum(one.run.trials * one.run.steps for one in experiments)
@@ -54,8 +64,13 @@ def estimate(figure: FigureFile) -> Estimate:
         path = (
             "phases" if run.equation == "phases" else make_plan([survey(model)], track, [run]).path
         )
-        for one in experiments:
-            values = one.model.domain.points * (2 if isinstance(model.domain, Line) else 1)
-            cost = _PER_LAYER.get(path) or _PER_VALUE[path] * values
-            seconds += one.run.trials * one.run.steps * len(model.layers) * cost
+        seconds += sum(_seconds(one, path) for one in experiments)
     return Estimate(setup, seconds, work)
+
+
+def _seconds(experiment: Experiment, path: str) -> float:
+    model, run = experiment.model, experiment.run
+    values = model.domain.points * (2 if isinstance(model.domain, Line) else 1)
+    cost = len(model.layers) * (_PER_LAYER.get(path) or _PER_VALUE[path] * values)
+    steps = run.steps + run.settle_steps * bool(model.trials_differ_at_start or model.disorder)
+    return run.trials * steps * (cost + _PER_WEIGHT * model.dense_values)

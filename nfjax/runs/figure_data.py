@@ -18,17 +18,20 @@ from nfjax.config.figures import FigureFile, StudyTable
 from nfjax.config.load import Config, experiment_at, parameters_at, sweep_axes
 from nfjax.engine.ensemble import Progress
 from nfjax.errors import InputError, located
-from nfjax.studies import measures
+from nfjax.studies import measures, trapping
+from nfjax.studies.coding import coding
 from nfjax.studies.job import make_job, sweep_points
 from nfjax.studies.results import stack
 from nfjax.theory.papers import FORMS
 from nfjax.theory.steady import NoTheory
 
-_MEASURES = {
+_MEASURES: dict[str, Callable[..., xr.Dataset]] = {
     "ensemble": measures.ensemble,
     "theory": measures.theory,
     "hops": measures.hops,
     "capacity": measures.capacity,
+    "periodic": measures.periodic,
+    "information": coding,
 }
 
 
@@ -118,6 +121,8 @@ def _run_study(
     parameters = [parameters_at(config, change) for change in changes]
     if study.kind == "branch":
         parts = [_branch(config, study, change, figure.quick) for change in changes]
+    elif study.kind in ("speeds", "escape"):
+        parts = [_probed(figure, config, study, change) for change in changes]
     elif study.kind == "threshold":
         parts = [_threshold(config, study, change) for change in changes]
     else:
@@ -125,7 +130,8 @@ def _run_study(
             lambda at: experiment_at(config, changes[int(at["point"])]),
             {"point": range(len(changes))},
         )
-        parts = [_MEASURES[study.kind](point, progress) for point in job.points]
+        known = _MEASURES | {"drift": partial(measures.drift, figure.realizations(study))}
+        parts = [known[study.kind](point, progress) for point in job.points]
     parts = [
         part.assign({name: value for name, value in values.items() if name not in {*axes, *part}})
         for part, values in zip(parts, parameters, strict=True)
@@ -152,6 +158,19 @@ def _threshold(config: Config, study: StudyTable, change: dict[str, Any]) -> xr.
             return bool((compute(study.test or 0, scope) > 0).all())
 
     return measures.threshold(passes, (min(study.limits), max(study.limits)), study.steps)
+
+
+def _probed(
+    figure: FigureFile, config: Config, study: StudyTable, change: dict[str, Any]
+) -> xr.Dataset:
+    build, experiment = along(config, study.parameter, change), experiment_at(config, change)
+    drive = max(study.limits, default=parameters_at(config, change)[study.parameter])
+    make_job(lambda _: experiment, {})  # checks it
+    probe = trapping.Prober(build, experiment, drive, figure.realizations(study))
+    if study.kind == "speeds":
+        return trapping.speeds(probe, drive)
+    rounds = -(-study.steps // 2) if figure.quick else study.steps
+    return trapping.escape(probe, (min(study.limits), drive), rounds)
 
 
 def _branch(config: Config, study: StudyTable, change: dict[str, Any], quick: bool) -> xr.Dataset:

@@ -117,6 +117,9 @@ def theory_variables(
 
 def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) -> tuple:
     motion, run = prediction._free(), experiment.run
+    seeding = experiment.model.seeding
+    if motion.equation.pinnings and seeding and seeding.scatters:
+        raise NoTheory("trials start at different places in a landscape that is not flat")
     first, fast = first_phases(prediction, experiment, start), motion.fast_variance(run.times)
     if motion.is_linear(first, run.duration):
         mean, covariance = motion.linear_moments(first, run.times)
@@ -133,6 +136,7 @@ def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) 
         seed=THEORY_SEED,
         settle=0,
         keep_paths=0,
+        bootstrap=0,
         keep_fields=0,
         block=PHASE_BLOCK,
     )

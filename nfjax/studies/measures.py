@@ -14,10 +14,13 @@ from nfjax.studies.job import Point
 from nfjax.studies.simulate import predict_point, run_point
 from nfjax.theory.continuation import continuation
 from nfjax.theory.items import ITEM_MATRICES, ITEM_VECTORS
+from nfjax.theory.periodic import periodic_pattern
 from nfjax.theory.profiles import Grid, thresholds
 from nfjax.theory.steady import NoTheory, Solution
 
 POTENTIAL_POINTS = 385
+SHAPE_POINTS = 21
+MAX_TRAPS = 32
 
 
 def ensemble(point: Point, progress: Progress | None) -> xr.Dataset:
@@ -30,6 +33,9 @@ def ensemble(point: Point, progress: Progress | None) -> xr.Dataset:
             widths = np.apply_along_axis(grid.width, -1, excess)
             first["half_width"] = ("time", "track"), widths / 2
         first["place"] = data["x"] + data["field_window"].isel(field_trial=0, drop=True)
+        spectra = np.abs(np.fft.rfft(np.nan_to_num(data["field"].values[:, -1, 0])))
+        data["harmonic"] = "replicate", spectra[:, 1:].argmax(axis=1) + 1.0
+        data.coords["replicate"] = np.arange(len(spectra))
         data = data.drop_dims("field_trial").merge(first.rename(field_position="position"))
     names = {name: str(name).replace("displacement_", "") for name in data.data_vars}
     return data.rename(names)
@@ -50,6 +56,7 @@ def theory(point: Point, progress: Progress | None) -> xr.Dataset:
         raise NoTheory(prediction.reason)
     by_track = {name: one[0] for name, one in _shape((prediction.solution,)).items()}
     by_track |= {"velocity": prediction.velocity, "variance_rate": prediction.variance_rate}
+    by_track["peak"] = prediction.solution.profile.max(axis=1)
     data = xr.Dataset({name: ("track", one) for name, one in by_track.items()})
     data["eigenvalue"] = "mode", prediction.eigenvalues.real
     tracks = list(point.experiment.tracks)
@@ -73,6 +80,47 @@ def capacity(point: Point, progress: Progress | None) -> xr.Dataset:
         raise NoTheory(prediction.reason or "interface equations do not apply to this model")
     found = {k: ("layer", getattr(prediction.items, k)) for k in ITEM_VECTORS if "capacity" in k}
     return xr.Dataset(found, {"layer": list(point.experiment.model.names)})
+
+
+def periodic(point: Point, progress: Progress | None) -> xr.Dataset:
+    """The fastest-growing pattern, and the shapes of those with about as many bumps."""
+    model = point.experiment.model
+    pattern, length = periodic_pattern(model), float(model.domain.length)
+    counts = pattern.bumps * np.linspace(0.75, 1.25, SHAPE_POINTS)
+    amplitude, offset = pattern.shape(length / pattern.bumps)
+    found = {"bumps": pattern.bumps, "bump_distance": pattern.bump_distance}
+    data = xr.Dataset(found | {"amplitude": amplitude, "offset": offset})
+    return data.assign(
+        distance=("step", length / counts),
+        lyapunov=("step", [pattern.lyapunov(length / count) for count in counts]),
+    ).assign_coords(step=np.arange(SHAPE_POINTS))
+
+
+def drift(count: int, point: Point, progress: Progress | None) -> xr.Dataset:
+    """The theory's drift field under each realization, at places given as shares of a period."""
+    prediction = predict_point(point)
+    fields = [prediction.drift_field(number) for number in range(count)]
+    shares, period = (np.arange(POTENTIAL_POINTS) + 0.5) / POTENTIAL_POINTS - 0.5, fields[0].period
+    traps = [one.traps()[:MAX_TRAPS] for one in fields]
+    return xr.Dataset(
+        {
+            "drift": (
+                ("realization", "phase"),
+                [np.interp(shares * period, one.place, one.drift, period=period) for one in fields],
+            ),
+            "traps": (
+                ("realization", "trap"),
+                [np.pad(one, (0, MAX_TRAPS - len(one)), constant_values=np.nan) for one in traps],
+            ),
+            "driven": fields[0].driven,
+            "period": period,
+        }
+        | {
+            name: ("realization", [getattr(one, name) for one in fields])
+            for name in ("escape_velocity", "speed_difference", "speed_variability")
+        },
+        {"realization": np.arange(count), "phase": shares.round(9), "trap": np.arange(MAX_TRAPS)},
+    )
 
 
 def threshold(

@@ -90,6 +90,7 @@ def forecast_recall(prediction: Prediction, point: Point) -> xr.Dataset:
         trials=int(trials),
         seed=THEORY_SEED,
         keep_paths=0,
+        bootstrap=0,
         keep_fields=0,
         block=None,
     )

@@ -3,6 +3,7 @@
 import platform
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -11,6 +12,7 @@ import xarray as xr
 
 from nfjax.engine.ensemble import Ensemble, example_records
 from nfjax.engine.settings import Run
+from nfjax.observe.displacements import Motion, fit_motion
 from nfjax.observe.trackers import Items
 from nfjax.studies.job import Axes, Experiment, describe
 
@@ -36,8 +38,32 @@ def statistics(ensemble: Ensemble, run: Run, tracks: Sequence[str]) -> xr.Datase
     )
     if run.keep_paths:
         data["displacement"] = ("trial", *SERIES), ensemble.paths["displacement"]
+        data["start"] = ("trial", "track"), ensemble.origins
         data.coords["trial"] = np.arange(run.keep_paths)
+    if (each := ensemble.tally.moments.get("bump_displacement")) is not None:
+        for name in ("mean", "mean_se", "variance", "variance_se"):
+            values = getattr(each, name).reshape(len(run.times), len(tracks), -1)
+            data[f"bump_displacement_{name}"] = (*SERIES, "bump"), values
+        data.coords["bump"] = np.arange(1, data.sizes["bump"] + 1)
+        if run.keep_paths:
+            paths = ensemble.paths["bump_displacement"].reshape(run.keep_paths, *values.shape)
+            data["bump_displacement"] = ("trial", *SERIES, "bump"), paths
+    for prefix in ("", "bump_") if run.bootstrap else ():
+        if f"{prefix}displacement" in data:
+            data.update(_time_averages(data[f"{prefix}displacement"], run, f"{prefix}fitted_"))
     return data
+
+
+def _time_averages(paths: xr.DataArray, run: Run, prefix: str) -> dict[str, xr.DataArray]:
+    evenly_spaced = paths.isel(time=slice(run.steps // run.stride + 1))
+    fitted = xr.apply_ufunc(
+        partial(fit_motion, interval=run.stride * run.dt, resamples=run.bootstrap, seed=run.seed),
+        evenly_spaced,
+        input_core_dims=[["trial", "time"]],
+        output_core_dims=[[]] * len(Motion._fields),
+        vectorize=True,
+    )
+    return {prefix + name: one for name, one in zip(Motion._fields, fitted, strict=True)}
 
 
 def fields(ensemble: Ensemble, experiment: Experiment, *, with_example: bool) -> xr.Dataset:

@@ -11,7 +11,7 @@ import xarray as xr
 from nfjax.compiling import setup_jit
 from nfjax.engine.blocks import find_device, lay_out
 from nfjax.engine.ensemble import Progress, run_ensemble
-from nfjax.engine.field import FieldProcess, prepare, values_per_trial
+from nfjax.engine.field import FieldProcess, most_trials_at_once, prepare, values_per_trial
 from nfjax.engine.planner import Plan
 from nfjax.engine.settings import Run
 from nfjax.errors import InputError
@@ -89,7 +89,8 @@ def run_point(
         ensemble = run_phases(prediction.phase_equation, first, run, progress)
         reason = prediction.method
     elif run.equation == "field":
-        layout = lay_out(run, values_per_trial(experiment.model, point.plan))
+        most = most_trials_at_once(experiment.model, run.precision)
+        layout = lay_out(run, values_per_trial(experiment.model, point.plan), most)
         bins = recall.error_bins(experiment) if with_items else None
         ensemble = run_ensemble(prepared(point), run, layout, progress, bins)
         start = Start(ensemble.example["field"][0], ensemble.example["position"][0].astype(float))

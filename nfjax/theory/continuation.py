@@ -72,6 +72,8 @@ def _first_pattern(surveys: list[Survey], relax: bool) -> Pattern:
     model, links = with_array_leaves(surveys[0].model), steering(surveys)
     start, held = np.stack(surveys[0].samples.initials), not all(map(is_uniform, surveys))
     check_autonomous(model)
+    if model.dense_layers:
+        raise NoTheory("weight matrices are treated only as a perturbation, by predict")
     if not relax:
         if polished := polish(model, links, start, held=held):
             return polished

@@ -10,16 +10,24 @@ from jaxtyping import Float
 
 from nfjax.model.network import Model
 from nfjax.model.phases import PhaseEquation
-from nfjax.model.structure import Survey
+from nfjax.model.structure import Survey, survey
 from nfjax.numerics import with_array_leaves
 from nfjax.observe.trackers import Tracker
 from nfjax.theory import validity
+from nfjax.theory.drift import DriftField
 from nfjax.theory.graph import steering
 from nfjax.theory.heterogeneity import Heterogeneity, find_heterogeneity
 from nfjax.theory.items import ItemTheory
+from nfjax.theory.matrices import Irregularity, split_matrices
 from nfjax.theory.motion import FreeMotion
 from nfjax.theory.profiles import Grid, tracked_positions
-from nfjax.theory.reduction import forcing_strength, layer_phases
+from nfjax.theory.reduction import (
+    against_amplitude,
+    forcing_strength,
+    layer_phases,
+    receptors_of,
+    tabulate,
+)
 from nfjax.theory.response import Response, find_response
 from nfjax.theory.steady import NoTheory, Pattern, Solution, check_autonomous, settling
 from nfjax.theory.washboard import Washboard
@@ -49,6 +57,7 @@ class Prediction:
     solution: Solution | None = field(default=None, repr=False)
     _response: Response | None = field(default=None, repr=False)
     _motion: FreeMotion | None = field(default=None, repr=False)
+    _irregular: Irregularity | None = field(default=None, repr=False)
     items: ItemTheory | None = field(default=None, repr=False)
 
     @property
@@ -82,6 +91,19 @@ class Prediction:
         """The potential that a neutral mode moves in."""
         return self._free().washboard(mode)
 
+    def drift_field(self, realization: int = 0) -> DriftField:
+        """The first neutral mode's drift from weight matrices, under that further realization."""
+        motion, irregular = self._free(), self._irregular
+        if irregular is None:
+            raise NoTheory("the model has no weight matrix and no quenched noise")
+        response, weights = motion.response, motion.modes[0][0]
+        series = weights @ irregular.series(response, receptors_of(response), realization).sum(0)
+        repeats = int(np.gcd.reduce(np.flatnonzero(series))) or 1
+        period, cells = response.pattern.grid.length / repeats, 4 * len(series[::repeats])
+        drift = tabulate(series[None, ::repeats], cells)[0, :-1]
+        place = (np.arange(cells) / cells - 0.5) * period
+        return DriftField(place, drift, float(np.asarray(motion.single.velocity)[0]), period)
+
     def covariance(self, times: Any) -> Float[np.ndarray, "times layers layers"]:
         """Of the layers' displacements, in the Ornstein-Uhlenbeck limit: without pinning."""
         motion = self._free()
@@ -99,6 +121,10 @@ def predict_pattern(checked: Survey, track: Tracker, phases: str) -> Prediction:
         model, track = with_array_leaves((checked.model, track))
         try:
             check_autonomous(model)
+            model, irregular = split_matrices(model)
+            if irregular:
+                model = with_array_leaves(model)
+                checked = survey(model)
             validity.check_rates(model, checked.samples.initials)
             response, heterogeneity, notes = _find_pattern(model, checked, track)
             pattern, dx = response.pattern, Grid(model.domain).dx
@@ -108,15 +134,33 @@ def predict_pattern(checked: Survey, track: Tracker, phases: str) -> Prediction:
                 growth = solution.eigenvalues[0].real
                 raise NoTheory(f"the steady pattern is unstable, with growth rate {growth:.3g}")
             notes += validity.noise_notes(pattern, dx) + validity.grid_notes(model, pattern)
+            notes += _matrix_notes(response, irregular, heterogeneity) if irregular else []
         except NoTheory as obstacle:
             return replace(prediction, reason=str(obstacle))
         if heterogeneity is None:
             still = 0 * response.positions
             method = "linear fluctuations about a pattern held in place"
             return Prediction(still, still, method, None, tuple(notes), solution, response)
-        motion = FreeMotion(response, layer_phases(response, heterogeneity, dx), locked=False)
-    prediction = replace(prediction, notes=tuple(notes), _response=response, _motion=motion)
+        matrices = irregular.series(response, receptors_of(response)) if irregular else None
+        equation = layer_phases(response, heterogeneity, dx, matrices)
+    motion = FreeMotion(response, equation, locked=False)
+    prediction = replace(
+        prediction, notes=tuple(notes), _response=response, _motion=motion, _irregular=irregular
+    )
+    if irregular and irregular.disorder and irregular.disorder.each_trial:
+        reason = "each trial has its own weights, and so its own drift field"
+        return replace(prediction, reason=reason)
     return with_phases(prediction, phases)
+
+
+def _matrix_notes(
+    response: Response, irregular: Irregularity, heterogeneity: Heterogeneity | None
+) -> list[str]:
+    strength = against_amplitude(response, irregular.strength(response))
+    size = f"irregular weights add inputs of {strength:.0%} of the pattern's amplitude"
+    if heterogeneity is None or strength > HOLDING_FORCING:
+        raise NoTheory(f"{size}, and the pattern is not one that they only nudge")
+    return [f"Expect errors of a similar size: {size}."] if strength > NOTABLE_FORCING else []
 
 
 def with_phases(prediction: Prediction, phases: str) -> Prediction:

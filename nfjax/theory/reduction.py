@@ -15,13 +15,23 @@ CELLS_PER_WAVE = 128
 MAX_TABLE_CELLS = 2**16
 
 
-def layer_phases(response: Response, heterogeneity: Heterogeneity, dx: float) -> PhaseEquation:
-    """One phase for each layer with a pattern. `dx` is the simulated grid's."""
+def receptors_of(response: Response) -> Rows:
+    """How each phase responds to an input, which enters du/dt divided by tau."""
+    taus = np.array([[float(layer.tau)] for layer in response.pattern.model.layers])
+    return response.on_grid(response.adjoints) / taus
+
+
+def layer_phases(
+    response: Response, heterogeneity: Heterogeneity, dx: float, matrices: np.ndarray | None
+) -> PhaseEquation:
+    """One phase for each layer with a pattern.
+
+    `dx` is the simulated grid's, and `matrices` the series of the drift from weight matrices.
+    """
     pattern, adjoints = response.pattern, response.adjoints
     graph, count = pattern.graph, len(adjoints)
     taus = np.array([[float(layer.tau)] for layer in pattern.model.layers])
-    # Inputs enter du/dt divided by tau.
-    receptors = response.on_grid(adjoints) / taus
+    receptors = receptors_of(response)
     couplings, relaxation = _couplings(response, receptors)
     induced = (receptors * _induced_drift(response, dx) / taus).sum(axis=(1, 2))
     readout = np.eye(count)[graph.owners]
@@ -31,7 +41,7 @@ def layer_phases(response: Response, heterogeneity: Heterogeneity, dx: float) ->
         covariance=adjoints @ response.noise @ adjoints.T,
         relaxation=relaxation,
         couplings=couplings,
-        pinnings=_pinnings(response, heterogeneity, receptors),
+        pinnings=_pinnings(response, heterogeneity, receptors, matrices),
         readout=readout,
     )
 
@@ -69,7 +79,7 @@ def single_phase(equation: PhaseEquation, weights: np.ndarray, shares: np.ndarra
     )
 
 
-def _tabulate(series: np.ndarray, cells: int) -> Float[np.ndarray, "rows nodes"]:
+def tabulate(series: np.ndarray, cells: int) -> Float[np.ndarray, "rows nodes"]:
     """sum_k Re(series[k] exp(2 pi i k s)), for s from -1/2 to 1/2."""
     spectrum = series * np.where(np.arange(series.shape[-1]) == 0, cells, cells / 2)
     values = np.fft.fftshift(np.fft.irfft(spectrum, cells), axes=-1)
@@ -91,7 +101,7 @@ def _couplings(response: Response, receptors: Rows) -> tuple[tuple[Force, ...], 
         series = np.fft.rfft(receptors[:, target]) * spectrum.conj() * 2 / grid.points
         series[:, grid.symbol == 0] = 0
         tilt = -jump / grid.length * receptors[:, target].sum(axis=1)
-        table = _tabulate(series, cells) + tilt[:, None] * lags
+        table = tabulate(series, cells) + tilt[:, None] * lags
         table -= table[:, cells // 2, None]
         slope = (series * grid.symbol).real.sum(axis=1) + tilt
         relaxation[:, other] += slope
@@ -107,7 +117,7 @@ def _couplings(response: Response, receptors: Rows) -> tuple[tuple[Force, ...], 
 
 
 def _pinnings(
-    response: Response, heterogeneity: Heterogeneity, receptors: Rows
+    response: Response, heterogeneity: Heterogeneity, receptors: Rows, matrices: np.ndarray | None
 ) -> tuple[Force, ...]:
     """The drift from gains, which depends on where their sources are, and from inputs."""
     model, grid, owners = (
@@ -125,10 +135,15 @@ def _pinnings(
             kernel = kernel_spectra(model)[index]
             back = np.fft.irfft(np.fft.rfft(receptors[:, target]) * kernel.conj(), grid.points)
             felt.append((owners[source], ripple, back * response.firing[source]))
-    if not felt:
+    present = [ripple.harmonics for _, ripple, _ in felt]
+    if matrices is not None and matrices.any():
+        present.append(np.flatnonzero(matrices.any(axis=(0, 1))))
+    if not present:
         return ()
-    highest = max(int(ripple.harmonics.max()) for _, ripple, _ in felt)
+    highest = max(int(np.concatenate(present).max()), 1)
     series = np.zeros((len(receptors), len(receptors), highest + 1), complex)
+    if matrices is not None:
+        series[..., : matrices.shape[-1]] += matrices[..., : highest + 1]
     for owner, ripple, density in felt:
         if grid.on_line:
             waves = np.exp(2j * np.pi * np.outer(grid.x, ripple.harmonics) / heterogeneity.period)
@@ -138,10 +153,10 @@ def _pinnings(
             overlap *= (-1.0) ** ripple.harmonics * (2 * ripple.harmonics < grid.points)
         series[owner][:, ripple.harmonics] += overlap * ripple.series
     # The tables need only cover the shortest period that all harmonics share.
-    repeats = int(np.gcd.reduce(np.concatenate([ripple.harmonics for _, ripple, _ in felt])))
+    repeats = int(np.gcd.reduce(np.concatenate(present))) or 1
     cells = int(np.clip(CELLS_PER_WAVE * highest // repeats, MIN_TABLE_CELLS, MAX_TABLE_CELLS))
     return tuple(
-        Force(argument, _tabulate(one[:, ::repeats], cells), heterogeneity.period / repeats, True)
+        Force(argument, tabulate(one[:, ::repeats], cells), heterogeneity.period / repeats, True)
         for argument, one in zip(np.eye(len(receptors)), series, strict=True)
         if one.any()
     )
@@ -165,6 +180,10 @@ def forcing_strength(response: Response, heterogeneity: Heterogeneity) -> float:
             added = np.fft.irfft(np.fft.rfft(gain * response.firing[source]) * kernel, grid.points)
             peak = max(peak, np.abs(added).max())
         sizes[target] += peak
+    return against_amplitude(response, sizes)
+
+
+def against_amplitude(response: Response, sizes: np.ndarray) -> float:
     amplitude = np.ptp(response.pattern.state.profile, axis=1) / 2
     patterned = response.pattern.graph.patterned
     return float((sizes / np.where(patterned, amplitude, amplitude.max())).max())

@@ -16,7 +16,7 @@ from nfjax.numerics import wrap
 from nfjax.observe.trackers import Bump, Tracker
 from nfjax.theory.linear import Linearisation, Rows, linear_model
 from nfjax.theory.newton import Family
-from nfjax.theory.profiles import sampled, tracked_positions
+from nfjax.theory.profiles import kernel_spectra, rates_of, sampled, tracked_positions
 from nfjax.theory.steady import NoTheory, Pattern
 
 # Keeps the adjoints finite when a layer holds several bumps too far apart to feel each other.
@@ -147,4 +147,23 @@ def noise_covariance(pattern: Pattern, covectors: Rows) -> Float[np.ndarray, "ro
         for k in weighted:
             if sharing[j, k]:
                 total += sharing[j, k] * weighted[j] @ smoothed[k].T
-    return (total + total.T) / 2
+    return (total + total.T) / 2 + _spike_covariance(pattern, covectors)
+
+
+def _spike_covariance(pattern: Pattern, covectors: Rows) -> Any:
+    """Spikes are white noise in a rate, and reach u through the connections."""
+    model, grid, total = pattern.model, pattern.grid, 0
+    if model.spikes is None:
+        return 0
+    spectra, rates = kernel_spectra(model), rates_of(model, pattern.state.profile)
+    velocity, transforms = float(sampled(model.velocity, 0.0)), np.fft.rfft(covectors)
+    for layer in model.chosen_by(model.spikes):
+        felt = np.zeros_like(covectors[:, layer])
+        for index, source, target in model.links:
+            if source == layer:
+                back = transforms[:, target] * spectra[index].conj()
+                gain = sampled(model.connections[index].gain, grid.x) / model.layers[target].tau
+                felt += np.fft.irfft(back, grid.points) * gain
+                felt += np.fft.irfft(back * grid.symbol, grid.points) * velocity
+        total = total + (felt * rates[layer]) @ felt.T * model.spikes.fano / grid.dx
+    return total

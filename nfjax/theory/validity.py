@@ -4,7 +4,7 @@ import numpy as np
 
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside
-from nfjax.theory.profiles import Grid, kernel_spectra, sampled
+from nfjax.theory.profiles import Grid, kernel_spectra, rates_of, sampled
 from nfjax.theory.steady import NoTheory, Pattern
 
 # The noise's standard deviation in u, against the pattern's contrast.
@@ -42,15 +42,16 @@ def noise_notes(pattern: Pattern, dx: float) -> list[str]:
     model, notes = pattern.model, []
     for index in np.flatnonzero(pattern.graph.patterned):
         layer, noise, u = model.layers[index], model.noises[index], pattern.state.profile[index]
-        if noise is None:
-            continue
         if index in is_rough(model) and abs(pattern.state.speeds[index]) * layer.tau < dx:
             raise NoTheory(
                 f"layer '{layer.name}' has white noise and a Heaviside rate, so the diffusion of "
                 "a slow pattern depends on the grid and has no continuum limit"
             )
-        peak = 1 / dx if noise.correlation is None else float(sampled(noise.correlation, 0.0))
-        deviation = np.abs(sampled(noise.amplitude, u)).max() * np.sqrt(peak / (2 * layer.tau))
+        power = _spike_power(pattern, index)
+        if noise:
+            peak = 1 / dx if noise.correlation is None else float(sampled(noise.correlation, 0.0))
+            power += (sampled(noise.amplitude, u) ** 2).max() * peak
+        deviation = np.sqrt(power / (2 * layer.tau))
         contrast = np.ptp(u) / 2
         if isinstance(layer.rate, Heaviside):
             contrast = min(u.max() - layer.rate.threshold, layer.rate.threshold - u.min())
@@ -61,6 +62,24 @@ def noise_notes(pattern: Pattern, dx: float) -> list[str]:
         if share > STRONG_NOISE:
             notes.append(f"The noise is strong, so expect errors of 10% or more: {size}.")
     return notes
+
+
+def _spike_power(pattern: Pattern, layer: int) -> float:
+    """The largest variance per unit time that spikes put into a layer's input."""
+    model, grid = pattern.model, pattern.grid
+    if model.spikes is None:
+        return 0.0
+    rates, spectra, total = (
+        rates_of(model, pattern.state.profile),
+        kernel_spectra(model),
+        0 * grid.x,
+    )
+    for index, source, target in model.links:
+        if target == layer and source in model.chosen_by(model.spikes):
+            squares = np.fft.rfft(np.fft.irfft(spectra[index], grid.points) ** 2) / grid.dx
+            sent = rates[source] * sampled(model.connections[index].gain, grid.x) ** 2
+            total += np.fft.irfft(squares * np.fft.rfft(sent), grid.points)
+    return float(model.spikes.fano * total.max())
 
 
 def grid_notes(model: Model, pattern: Pattern) -> list[str]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from nfjax.engine.fastmath import cos_sin_pi
+from nfjax.fastmath import cos_sin_pi
 
 INDEX_BITS = 22
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -24,6 +24,10 @@ class Purpose(IntEnum):
     """Each use of random numbers has its own key. The noise term's is the seed's."""
 
     ITEMS = 1
+    JITTER = 2
+    PLACE = 3
+    SPIKES = 4
+    WEIGHTS = 5
 
 
 def seed_key(seed: int) -> UInt32[np.ndarray, " 2"]:

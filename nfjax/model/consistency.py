@@ -1,0 +1,128 @@
+"""Checks that a model's parts fit together. None of them looks at a number that may be traced."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nfjax.errors import InputError, suggest
+from nfjax.model.domains import Line
+from nfjax.model.items import MAX_ITEMS
+
+if TYPE_CHECKING:
+    from nfjax.model.network import Model
+
+MAX_LAYERS = 1024
+MAX_DENSE_SIZE = 2**14
+
+
+def check_consistency(model: "Model") -> None:
+    _check_layers(model)
+    _check_connections(model)
+    _check_noises(model)
+    _check_items(model)
+    _check_variability(model)
+
+
+def _check_ends(model: "Model", connection: Any, key: str) -> None:
+    ends = [("from", connection.source), *(("to", name) for name in connection.target)]
+    for end, name in ends:
+        if name not in model.names:
+            raise InputError(
+                f"{key}.{end}", f"there is no layer '{name}'", suggest(name, model.names)
+            )
+    if not connection.target or len(set(connection.target)) < len(connection.target):
+        raise InputError(
+            f"{key}.to", "it is empty or repeats a layer", "Name each target layer once"
+        )
+
+
+def _check_layers(model: "Model") -> None:
+    if not 1 <= len(model.layers) <= MAX_LAYERS:
+        raise InputError(
+            "layer", f"there are {len(model.layers)} layers", f"Give 1 to {MAX_LAYERS} layers"
+        )
+    for name in model.names:
+        if model.names.count(name) > 1:
+            raise InputError(f"layer.{name}.name", f"two layers are named '{name}'", "Rename one")
+
+
+def _check_connections(model: "Model") -> None:
+    for number, connection in enumerate(model.connections, start=1):
+        key = f"connection.{number}"
+        _check_ends(model, connection, key)
+        if connection.images and isinstance(model.domain, Line):
+            raise InputError(
+                f"{key}.images", "a line has no periodic images", "Remove it, or use a ring"
+            )
+
+
+def _check_noises(model: "Model") -> None:
+    if len({noise.calculus for noise in model.noises if noise}) > 1:
+        raise InputError(
+            "noise.calculus", "layers mix Ito and Stratonovich noise", "Use one calculus for all"
+        )
+    count = len(model.layers)
+    shape = np.shape(model.noise.shared) if model.noise else ()
+    if shape not in ((), (count, count)):
+        raise InputError(
+            "noise.shared",
+            f"it has shape {shape}, and the model has {count} layers",
+            f"Give one number, or a matrix of shape {(count, count)}",
+        )
+    for layer in model.layers:
+        own = layer.noise.shared if layer.noise else None
+        if own is not None and (shape or np.ndim(own)):
+            raise InputError(
+                f"layer.{layer.name}.noise.shared",
+                "a layer's own fraction cannot be a matrix or be combined with one",
+                "Give one matrix, in the model's noise, or give only fractions",
+            )
+
+
+def _check_items(model: "Model") -> None:
+    for number, item in enumerate(model.items, start=1):
+        key = f"item.{number}"
+        if isinstance(model.domain, Line):
+            raise InputError(key, "items need a ring", "Use a ring much longer than the kernel")
+        if item.layer not in model.names:
+            cure = suggest(str(item.layer), model.names)
+            raise InputError(f"{key}.layer", f"there is no layer '{item.layer}'", cure)
+        rate = model.layers[model.names.index(item.layer)].rate
+        if item.profile is None and not hasattr(rate, "threshold"):
+            raise InputError(
+                f"{key}.profile",
+                f"the rate of layer '{item.layer}' has no threshold, so it has no default bump",
+                "Give a profile, as a function of the distance x from the item",
+            )
+    if (count := len(model.homes)) > MAX_ITEMS:
+        raise InputError("item", f"there are {count} items", f"Give at most {MAX_ITEMS}")
+
+
+def _check_variability(model: "Model") -> None:
+    points, seeding = model.domain.points, model.seeding
+    for key, part in (("spikes", model.spikes), ("disorder", model.disorder)):
+        for name in (part.layers or [""]) if part and part.layers is not None else ():
+            if name not in model.names:
+                cure = suggest(str(name), model.names)
+                raise InputError(f"{key}.layers", f"there is no layer '{name}'", cure)
+    for number, one in enumerate(model.weights, start=1):
+        _check_ends(model, one, f"weights.{number}")
+        if np.shape(one.matrix) != (points, points):
+            raise InputError(
+                f"weights.{number}",
+                f"the matrix has shape {np.shape(one.matrix)}, and the grid has {points} points",
+                "Give a row for each target point and a column for each source point",
+            )
+    key, on_line = "weights" if model.weights else "disorder", isinstance(model.domain, Line)
+    if model.dense_layers and on_line:
+        raise InputError(key, "a line's window moves, so it has no fixed neurons", "Use a ring")
+    if model.dense_values > MAX_DENSE_SIZE**2:
+        raise InputError(
+            key,
+            f"its layers have {len(model.dense_layers) * points:,} points in all",
+            f"Use at most {MAX_DENSE_SIZE:,}",
+        )
+    if model.spikes and model.stratonovich:
+        raise InputError("noise.calculus", "spikes are Ito noise", 'Use "ito" with them')
+    if seeding and on_line and (seeding.position is None or seeding.pulse is not None):
+        raise InputError("seeding", "places and pulses need a ring", "On a line, give only jitter")

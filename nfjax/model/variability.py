@@ -1,0 +1,123 @@
+"""What varies beside the noise term: spikes, quenched weights, and how each trial starts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from nfjax.errors import InputError, suggest
+from nfjax.model.functions import Function, Scalar, as_count, as_function, as_number
+from nfjax.streams import seed_key
+
+COUNTS = ("exact", "gaussian")
+
+
+def _names(layers: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if layers is None else (layers,) if isinstance(layers, str) else tuple(layers)
+
+
+class Spikes(eqx.Module):
+    """`layers` (all by default) send spike counts in place of their rates.
+
+    In a step, a cell's count is `fano` times a Poisson number of mean f dx dt / `fano`. With
+    `counts` set to "gaussian" it is a normal number of the same mean and variance.
+    """
+
+    fano: Any
+    counts: str = eqx.field(static=True)
+    layers: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self, fano: Scalar = 1.0, counts: str = "exact", layers: str | Sequence[str] | None = None
+    ) -> None:
+        if counts not in COUNTS:
+            raise InputError(
+                "spikes.counts", f"'{counts}' is unknown", suggest(str(counts), COUNTS)
+            )
+        self.fano, self.counts, self.layers = as_number(fano, "spikes.fano"), counts, _names(layers)
+
+
+class Weights(eqx.Module):
+    """Adds the sum over j of matrix[i, j] f(u_source(x_j)) dx to the target at x_i."""
+
+    source: str = eqx.field(static=True)
+    target: tuple[str, ...] = eqx.field(static=True)
+    matrix: Float[ArrayLike, "points points"]
+
+    def __init__(
+        self, source: str, target: str | Sequence[str], matrix: Float[ArrayLike, "points points"]
+    ) -> None:
+        self.source, self.target = source, _names(target) or ()
+        inexact = eqx.is_inexact_array(matrix)
+        self.matrix = matrix if inexact else np.asarray(matrix, float)
+
+
+class Disorder(eqx.Module):
+    """Quenched noise in every weight among `layers`: normal, with deviation `amplitude` / dx.
+
+    All trials get the matrix numbered `realization` under `seed`. With `each_trial`, trial i gets
+    the one numbered `realization` + i, and at most `memory` MiB of them are held at a time.
+    """
+
+    amplitude: Any
+    key: Any
+    realization: Any
+    each_trial: bool = eqx.field(static=True)
+    layers: tuple[str, ...] | None = eqx.field(static=True)
+    memory: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        amplitude: Scalar,
+        seed: int = 0,
+        each_trial: bool = False,
+        realization: int = 0,
+        layers: str | Sequence[str] | None = None,
+        memory: int = 2048,
+    ) -> None:
+        self.amplitude = as_number(amplitude, "disorder.amplitude")
+        self.key = seed_key(as_count(seed, "disorder.seed", 0, 2**63 - 1))
+        self.realization = np.asarray(as_count(realization, "disorder.realization", 0), np.uint32)
+        self.each_trial, self.layers = bool(each_trial), _names(layers)
+        self.memory = as_count(memory, "disorder.memory", 1)
+
+
+class Seeding(eqx.Module):
+    """How each trial starts. All of it applies to every layer.
+
+    The initial state is moved to the trial's place, and gains white noise of deviation `jitter`.
+    `pulse`, a function of the distance from that place, is an input for the first
+    `pulse_duration` of settling. Trial i's place is `position` + (i mod `count`) `spacing`, or
+    uniform on the ring if `position` is "random".
+    """
+
+    jitter: Any
+    pulse: Function | None
+    pulse_duration: Any
+    position: Any  # None is random
+    spacing: Any
+    count: Any
+
+    def __init__(
+        self,
+        jitter: Scalar = 0.0,
+        pulse: Function | None = None,
+        pulse_duration: Scalar = 0.0,
+        position: Scalar | str = 0.0,
+        count: int = 1,
+        spacing: Scalar = 0.0,
+    ) -> None:
+        self.jitter = as_number(jitter, "seeding.jitter")
+        self.pulse = None if pulse is None else as_function(pulse, "seeding.pulse")
+        self.pulse_duration = as_number(pulse_duration, "seeding.pulse_duration")
+        random = isinstance(position, str) and position == "random"
+        self.position = None if random else as_number(position, "seeding.position")
+        self.spacing = as_number(spacing, "seeding.spacing")
+        self.count = np.asarray(as_count(count, "seeding.count", 1), np.uint32)
+
+    @property
+    def scatters(self) -> bool:
+        """Whether trials start in different states."""
+        return self.position is None or bool(self.jitter or (self.count > 1 and self.spacing))
