@@ -52,7 +52,7 @@ class SeriesTable(Table):
     y: Number
     error: Number = None
     stable: Number = None
-    style: Literal["solid", "dashed", "dotted", "circles", "crosses"] = "solid"
+    style: Literal["solid", "dashed", "dotted", "faint", "circles", "crosses", "dots"] = "solid"
     label: str = ""
 
 

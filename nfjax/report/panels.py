@@ -18,6 +18,8 @@ STYLES: dict[str, dict[str, Any]] = {
     "solid": {"ls": "-"},
     "dashed": {"ls": "--", "lw": 1.2},
     "dotted": {"ls": ":", "lw": 1.4},
+    "faint": {"ls": "-", "lw": 0.7},
+    "dots": {"ls": "none", "marker": ".", "ms": 2},
     "circles": {"ls": "none", "marker": "o", "mfc": "none", "ms": 5},
     "crosses": {"ls": "none", "marker": "x", "ms": 5},
 }
@@ -25,7 +27,7 @@ STYLES: dict[str, dict[str, Any]] = {
 OVERLAY_COLOURS = ("#D55E00", "#FFFFFF", "#000000", "#CC79A7")
 MAX_MARKERS = 14
 # A curve runs along the first of these that its x has, or else along x's last dimension.
-RUNNING = ("step", "time", "phase", "mode")
+RUNNING = ("step", "x", "time", "phase", "mode")
 
 
 def draw_figure(figure: FigureFile, scope: dict[str, Any]) -> Figure:
@@ -121,7 +123,7 @@ def _draw_series(
         one if along in one.dims else one.expand_dims(along) for one in xr.broadcast(*computed)
     ]
     others = [dim for dim in arrays[0].dims if dim != along]
-    varying = [dim for dim in others if arrays[0].sizes[dim] > 1]
+    varying = [dim for dim in others if arrays[0].sizes[dim] > 1 and series.style != "faint"]
     style, colour = STYLES[series.style], "black"
     for index in np.ndindex(*(arrays[0].sizes[dim] for dim in others)):
         curves = [one.isel(dict(zip(others, index, strict=True))) for one in arrays]
@@ -129,7 +131,11 @@ def _draw_series(
         colour = colours.setdefault(label, palette[len(colours) % len(palette)])
         x, y, error, stable = (one.values for one in curves)
         if "marker" in style:
-            every = slice(None, None, -(-len(x) // MAX_MARKERS))
+            every = slice(
+                None,
+                None,
+                1 if series.style == "dots" else -(-np.isfinite(x + y).sum() // MAX_MARKERS) or 1,
+            )
             bars = 2 * error[every] if error.any() else None
             axes.errorbar(x[every], y[every], bars, color=colour, elinewidth=0.8, **style)
             continue

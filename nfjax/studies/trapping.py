@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
 
-from nfjax.compiling import loop_jit
+from nfjax.compiling import loop_jit, setup_jit
 from nfjax.engine.blocks import lay_out
 from nfjax.engine.field import build_process
 from nfjax.engine.settings import Run
@@ -41,26 +41,33 @@ class Probe(NamedTuple):
     velocity: np.ndarray
 
 
-@loop_jit
-def _probe(
+@setup_jit
+def _processes(
     build: Callable[[Any], Model],
     structure: Structure,
     track: Bump,
     run: Run,
     drives: Float[Array, " batch"],
     realizations: Array,
-) -> Float[Array, "batch times starts"]:
-    def one(drive: Array, realization: Array) -> Array:
+) -> Any:
+    def one(drive: Array, realization: Array) -> Any:
         model = _for_probe(build(drive), track, run)
         number = model.disorder.realization + realization  # type: ignore[union-attr]
         model = eqx.tree_at(lambda own: own.disorder.realization, model, number)
-        process = build_process(model, track, "grid", structure, run.dt, run.settle_steps)
+        return build_process(model, track, "grid", structure, run.dt, None)
+
+    return eqx.filter_vmap(one)(drives, realizations)
+
+
+@loop_jit
+def _paths(processes: Any, run: Run) -> Float[Array, "batch times starts"]:
+    """Apart from the set-up, so that models of one size share it."""
+
+    def one(process: Any) -> Array:
         starts = jnp.arange(run.trials, dtype=jnp.uint32)
         return trajectories(process, jnp.asarray(seed_key(0)), starts, run)["position"][:, 0]
 
-    if len(drives) == 1:
-        return one(drives[0], realizations[0])[None]
-    return jax.vmap(one)(drives, realizations)
+    return eqx.filter_vmap(one)(processes)
 
 
 def _for_probe(model: Model, track: Bump, run: Run) -> Model:
@@ -82,7 +89,9 @@ class Prober:
     ) -> None:
         if not isinstance(experiment.track, Bump):
             raise InputError("track.kind", "this study follows bumps", 'Set kind = "bump"')
-        self.build, self.count, self.run = build, count, experiment.run
+        # Settling is run as early time and left out afterwards, which halves what is compiled.
+        self.build, self.count, self.settle = build, count, experiment.run.settle
+        self.run = replace(experiment.run, settle=0, duration=self.settle + experiment.run.duration)
         self.track = Bump(experiment.track.bumps, experiment.track.floor)
         models = [_for_probe(build(one), self.track, self.run) for one in (drive, -drive)]
         self.structure = replace(
@@ -106,16 +115,17 @@ class Prober:
                 jax.enable_x64(self.run.precision == "float64"),
                 jax.default_device(self.layout.device),
             ):
-                return np.asarray(
-                    _probe(self.build, self.structure, self.track, self.run, drives, numbers)
-                )
+                setup = self.build, self.structure, self.track, self.run
+                return np.asarray(_paths(_processes(*setup, drives, numbers), self.run))
 
         batches = list(zip(*padded, strict=True))
         with ThreadPoolExecutor(self.layout.workers) as pool:
             # The first compiles, which the threads would otherwise each do.
             parts = [run(*batches[0]), *pool.map(lambda batch: run(*batch), batches[1:])]
         paths = np.concatenate(parts)[: drives.size].reshape(*drives.shape, -1, self.run.trials)
-        velocity = np.diff(paths.astype(float), axis=2) / np.diff(self.run.times)[:, None]
+        settled = self.run.times >= min(self.settle, self.run.times[-2])
+        paths = paths[:, :, settled].astype(float)
+        velocity = np.diff(paths, axis=2) / np.diff(self.run.times[settled])[:, None]
         return Probe((paths[:, :, 1:] + paths[:, :, :-1]) / 2, velocity)
 
 

@@ -1,6 +1,8 @@
 """Periodic patterns that grow from uniform activity (Wang and Kang, Eqs. 4 to 6), for any rate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -35,7 +37,7 @@ class PeriodicPattern:
         """The kernels' Fourier transform at this wavelength. The largest grows fastest."""
         return np.cos(2 * np.pi * self._lags / np.asarray(distance)[..., None]) @ self._weights
 
-    @property
+    @cached_property
     def bumps(self) -> int:
         """How many grow fastest on this ring."""
         counts = np.arange(1, self._grid.points // 2)
@@ -49,18 +51,27 @@ class PeriodicPattern:
 
     def shape(self, distance: float) -> tuple[float, float]:
         """(a, d) of the steady u = a cos(2 pi x / distance) + d. a is 0 if no pattern lasts."""
-        wave = np.cos(2 * np.pi * (np.arange(ANGLES) + 0.5) / ANGLES)
+        (amplitude, offset), _, status, _ = fsolve(
+            self._change(distance), self._guess, full_output=True
+        )
+        return (abs(amplitude), offset) if status == 1 else (np.nan, np.nan)
+
+    def _change(self, distance: float) -> Callable[[np.ndarray], np.ndarray]:
+        wave = np.cos(np.pi * (np.arange(ANGLES) + 0.5) / ANGLES)
         gains = np.array([2 * self.gain(distance), self._weights.sum()])
 
         def change(unknowns: np.ndarray) -> np.ndarray:
             rate = self._rates(unknowns[0] * wave + unknowns[1])
             return gains * [(rate * wave).mean(), rate.mean()] + [0, self._input] - unknowns
 
-        unknowns = np.array([abs(self._input) or 1.0, 0.0])
+        return change
+
+    @cached_property
+    def _guess(self) -> np.ndarray:
+        change, unknowns = self._change(self.bump_distance), np.array([abs(self._input) or 1.0, 0])
         for _ in range(RELAXATION_STEPS):
-            unknowns += change(unknowns) / (2 + np.abs(gains).max())
-        (amplitude, offset), _, status, _ = fsolve(change, unknowns, full_output=True)
-        return (abs(amplitude), offset) if status == 1 else (np.nan, np.nan)
+            unknowns += change(unknowns) / (2 + np.abs(self._weights).sum())
+        return unknowns
 
     def lyapunov(self, distance: float) -> float:
         """The Lyapunov functional of that shape over the ring, for one layer of the set."""

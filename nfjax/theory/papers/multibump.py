@@ -6,6 +6,7 @@ Lengths are in neurons and times in ms. Their D is half the variance rate.
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import expit
 
 TAU, SPACING = 10.0, 2.28
@@ -15,6 +16,19 @@ RELAXATION_STEPS = 4000
 def kernel(x: float, reach: float, w: float) -> dict[str, Any]:
     """Eq. 38, where `reach` is the inhibition distance l."""
     return {"weight": w * (np.cos(np.pi * x / reach) - 1) / 2 * (abs(x) < 2 * reach)}
+
+
+def sinusoid(
+    reach: float, w: float, distance: float, A: float = 1.0, xi: float = 0.0
+) -> dict[str, Any]:
+    """Eq. 60 for a ReLU, with the factor cos(kappa xi) that the shift adds."""
+    k, kappa = np.pi / reach, 2 * np.pi / distance
+    gain = (
+        -w / kappa * k**2 / (k**2 - kappa**2) * np.sin(2 * np.pi * kappa / k) * np.cos(kappa * xi)
+    )
+    angle = brentq(lambda z: z - np.cos(z) * np.sin(z) - np.pi / (2 * gain), 0, np.pi)
+    amplitude = A / (4 * w / k * (np.sin(angle) - angle * np.cos(angle)) - np.cos(angle))
+    return {"amplitude": amplitude, "offset": -amplitude * np.cos(angle)}
 
 
 def small_shift(
@@ -48,4 +62,4 @@ def small_shift(
     }
 
 
-FORMS = (kernel, small_shift)
+FORMS = (kernel, sinusoid, small_shift)
