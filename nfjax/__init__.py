@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from nfjax.model.variability import Disorder, Seeding, Spikes, Weights
     from nfjax.observe.trackers import Bump, Front, Items
     from nfjax.runs.execute import run_config
+    from nfjax.runs.fitting import fit
+    from nfjax.studies.differentiable import make_ensemble, make_theory
     from nfjax.studies.simulate import plan, simulate, sweep
     from nfjax.theory.continuation import continuation, steady_state
     from nfjax.theory.periodic import periodic_pattern
@@ -51,7 +53,10 @@ __all__ = [
     "Weights",
     "continuation",
     "double_ring",
+    "fit",
     "load_config",
+    "make_ensemble",
+    "make_theory",
     "periodic_pattern",
     "plan",
     "predict",
@@ -75,6 +80,8 @@ _HOMES = {
     "model.variability": ["Disorder", "Seeding", "Spikes", "Weights"],
     "observe.trackers": ["Bump", "Front", "Items"],
     "runs.execute": ["run_config"],
+    "runs.fitting": ["fit"],
+    "studies.differentiable": ["make_ensemble", "make_theory"],
     "studies.simulate": ["plan", "simulate", "sweep"],
     "theory.continuation": ["continuation", "steady_state"],
     "theory.periodic": ["periodic_pattern"],

@@ -37,6 +37,15 @@ Assignments = Annotated[
 ]
 
 
+Device = Annotated[
+    str | None, typer.Option(metavar="cpu|gpu", help="Fail unless it can run there.")
+]
+Parameters = Annotated[
+    list[str] | None,
+    typer.Option("--wrt", metavar="NAME", help="Differentiate by a parameter. May be repeated."),
+]
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         print(f"nfjax {nfjax.__version__}")
@@ -64,12 +73,11 @@ def run(
         Path | None, typer.Option(metavar="DIR", help="Output folder.  [default: results/NAME]")
     ] = None,
     assignments: Assignments = None,
-    device: Annotated[
-        str | None, typer.Option(metavar="cpu|gpu", help="Fail unless it can run there.")
-    ] = None,
+    device: Device = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace another config's results in DIR.")
     ] = False,
+    wrt: Parameters = None,
 ) -> None:
     """Simulate an experiment, and write results.nc and figures."""
     from nfjax.config.load import job_of
@@ -81,19 +89,23 @@ def run(
     started, screen = time.monotonic(), terminal.console()
     config = _load(source, assignments, device)
     job = job_of(config)
+    variations = execute.variations_of(config, job, wrt or [])
     folder = out or store.default_folder(Path(source).stem, config)
     store.claim_folder(folder, config, overwrite)
     screen.print(config.title or source, style="bold")
-    planned = (one.plan for one in job.points if one.experiment.run.equation == "field")
+    in_field = job.points[0].experiment.run.equation == "field"
+    planned = (one.plan for one in (variations or job.points) if in_field)  # type: ignore[attr-defined]
     for path, reason in dict.fromkeys((plan.path, plan.reason) for plan in planned):
         screen.print(f"Path: {path} ({reason})")
     with terminal.progress_bar(job.trial_steps) as progress:
-        data = execute.execute(config, job, progress)
+        data = execute.execute(config, job, progress, variations)
     store.save(data, folder / store.RESULTS)
     if "recall_mse" in data:
         screen.print("", *recall.recall_summary(data), sep="\n")
     else:
         screen.print("", summary.summary(data), "", *summary.comparison(data), sep="\n")
+    for part in summary.sensitivities(data):
+        screen.print(part)
     for note in losses(data):
         terminal.console(stderr=True).print(f"Warning: {note}")
     names = ", ".join([store.RESULTS, *(path.name for path in figures.draw_run(data, folder))])
@@ -118,6 +130,7 @@ def theory(
             metavar="NAME=END", help="Follow the steady solution through folds as NAME goes to END."
         ),
     ] = None,
+    wrt: Parameters = None,
 ) -> None:
     """Print the steady pattern, its stability, its velocity and its variance rate."""
     from nfjax.report.answers import show_branch, show_theory
@@ -126,7 +139,26 @@ def theory(
     if follow:
         show_branch(config, *parse_assignment(follow, "--follow"), as_json=as_json, plot=plot)
     else:
-        show_theory(config, as_json=as_json, plot=plot)
+        show_theory(config, wrt or [], as_json=as_json, plot=plot)
+
+
+@app.command()
+def fit(
+    source: Source,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Output folder.  [default: results/NAME-fit]")
+    ] = None,
+    assignments: Assignments = None,
+    device: Device = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace another config's fit in DIR.")
+    ] = False,
+) -> None:
+    """Adjust the parameters in a config's [fit] table, and write the fitted config."""
+    from nfjax.report.fitting import fit_and_report
+
+    folder = out or Path("results", f"{Path(source).stem}-fit")
+    fit_and_report(_load(source, assignments, device), folder, overwrite=overwrite)
 
 
 @app.command()

@@ -1,51 +1,100 @@
-"""A config's model as a function of one parameter."""
+"""A config's model as a function of some of its parameters."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from nfjax.config.build import Builder
 from nfjax.config.formula import names_in, parse
-from nfjax.config.load import Config
+from nfjax.config.load import Config, document_at, experiment_at, parameters_at
 from nfjax.config.schema import validate_config
+from nfjax.engine.settings import CHOICES
+from nfjax.errors import InputError, suggest
 from nfjax.model.network import Model
+from nfjax.numerics import with_array_leaves
+from nfjax.studies.variation import Variation
 
 COUNTING_KEYS = ("points", "images", "count", "seed", "realization", "memory")
+_NEEDED_BY_RUN = ("dt", "duration", "record_every", "trials")
 
 
-class ModelOfParameter(eqx.Module):
-    """Other parameters are leaves, so curves through one model share their compiled code."""
+class ModelOfParameters(eqx.Module):
+    """A function of a number, or of a vector with an entry for each name.
+
+    Other parameters are leaves, so curves through one model share their compiled code.
+    """
 
     numbers: dict[str, Any]
     document: str = eqx.field(static=True)
-    name: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, value: Any) -> Model:
+    def __call__(self, values: Any) -> Model:
         table = validate_config(json.loads(self.document))
-        table.parameters |= self.numbers | {self.name: value}
+        entries = [values] if np.ndim(values) == 0 else list(values)
+        table.parameters |= self.numbers | dict(zip(self.names, entries, strict=True))
         return Builder(table).model()
 
 
-def along(config: Config, name: str, changes: Mapping[str, Any]) -> ModelOfParameter:
-    config.model_at(**{**changes, name: config.parameters.get(name, 0)})  # checks the names
-    document = config._table.model_dump(by_alias=True, exclude_none=True, exclude={"sweep"})
-    parameters = document["parameters"] | dict(changes)
-    fixed = counting_parameters(document, parameters)
+def along(
+    config: Config, names: str | Sequence[str], changes: Mapping[str, Any]
+) -> ModelOfParameters:
+    names = (names,) if isinstance(names, str) else tuple(names)
+    for name in set(names) - config._table.parameters.keys():
+        cure = suggest(name, config._table.parameters)
+        raise InputError(name, "there is no such parameter", cure, config._source)
+    document = document_at(config, changes)
+    parameters = document["parameters"]
+    fixed = _behind(_entries(document, COUNTING_KEYS), parameters)
+    for name in fixed & set(names):
+        raise InputError(
+            name,
+            "a whole number of the model depends on it, so it cannot vary smoothly",
+            "Sweep it instead",
+            config._source,
+        )
     numbers = {k: float(v) for k, v in parameters.items() if not (isinstance(v, str) or k in fixed)}
     document["parameters"] = parameters | dict.fromkeys(numbers, 0)
-    return ModelOfParameter(numbers, json.dumps(document), name)
+    # The model does not depend on these, and compiled code should not either.
+    document |= {"title": "", "sweep": {}, "fit": None, "run": dict.fromkeys(_NEEDED_BY_RUN, 1)}
+    return ModelOfParameters(numbers, json.dumps(document), names)
 
 
-def counting_parameters(document: Mapping[str, Any], parameters: Mapping[str, Any]) -> set[str]:
-    """Those that a whole number of the model depends on. They cannot be traced."""
+def variation_of(config: Config, names: Sequence[str], values: Mapping[str, Any]) -> Variation:
+    """Around a sweep point."""
+    build, experiment = along(config, names, values), experiment_at(config, values)
+    document, parameters = document_at(config, values), parameters_at(config, values)
+    settings = [one for name, one in document["run"].items() if name not in CHOICES]
+    settings += [document["track"].get(name) for name in ("bumps", "floor", "threshold")]
+    for name in _behind(settings, document["parameters"]) & set(names):
+        raise InputError(
+            name,
+            "[run] or [track] depends on it, and they are held fixed",
+            "Give them a parameter of their own",
+            config._source,
+        )
+    if len(set(names)) < len(names):
+        raise InputError("--wrt", "it repeats a parameter", "Name each once")
+    vector = np.array([parameters[name] for name in names], float)
+    return Variation(
+        with_array_leaves(build), vector, experiment.run, experiment.track, tuple(names)
+    )
+
+
+def _entries(document: Mapping[str, Any], keys: Sequence[str]) -> list[Any]:
     tables = [document["domain"], *document["connection"], *document.get("item", [])]
     tables += [document.get(name, {}) for name in ("disorder", "seeding")]
-    waiting, found = [one.get(key) for one in tables for key in COUNTING_KEYS], set()
+    return [one.get(key) for one in tables for key in keys]
+
+
+def _behind(sources: list[Any], parameters: Mapping[str, Any]) -> set[str]:
+    """The parameters that these formulas depend on, also through other parameters."""
+    waiting, found = list(sources), set[str]()
     while waiting:
         if isinstance(source := waiting.pop(), str):
-            names = names_in(parse(source)) & parameters.keys() - found
+            names = names_in(parse(source)) & (parameters.keys() - found)
             waiting += [parameters[name] for name in names]
             found |= names
     return found

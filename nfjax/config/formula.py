@@ -197,6 +197,7 @@ def compile_formula(source: float | str, parameters: Mapping[str, Any], variable
     """A Formula if the text uses any of `variables` (a letter each), and otherwise its value."""
     if isinstance(source, jax.Array):
         return source
+    source = float(source) if isinstance(source, np.ndarray) else source
     node = parse(source) if isinstance(source, str) else source
     names = names_in(node)
     for name in sorted(names - {*parameters, *variables, *CONSTANTS}):

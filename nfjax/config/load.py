@@ -101,6 +101,9 @@ def config_from(
         # A path in the file is relative to the file, and one in an override to where the user is.
         base = Path.cwd() if "drive.velocity" in overrides else folder
         table.drive.velocity = str((base / table.drive.velocity).resolve())
+    if table.fit and table.fit.data:
+        base = Path.cwd() if "fit.data" in overrides else folder
+        table.fit.data = str((base / table.fit.data).resolve())
     for number, one in enumerate(table.weights or (), start=1):
         base = Path.cwd() if f"weights.{number}.file" in overrides else folder
         one.file = str((base / one.file).resolve())
@@ -121,12 +124,16 @@ def sweep_axes(config: Config) -> dict[str, list[float]]:
     return axes
 
 
+def document_at(config: Config, values: Mapping[str, Any]) -> dict[str, Any]:
+    document = _document(config._table)
+    for key, value in values.items():
+        assign(document, key, value)
+    return document
+
+
 def experiment_at(config: Config, values: Mapping[str, float]) -> Experiment:
     with located(file=config._source):
-        document = _document(config._table)
-        for key, value in values.items():
-            assign(document, key, value)
-        return Builder(validate_config(document)).experiment()
+        return Builder(validate_config(document_at(config, values))).experiment()
 
 
 def parameters_at(config: Config, values: Mapping[str, Any]) -> dict[str, float]:

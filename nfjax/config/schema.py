@@ -171,6 +171,17 @@ class RunTable(Table):
     device: str = "auto"
 
 
+class FitTable(Table):
+    parameters: dict[str, list[Number]]
+    objective: str | None = None
+    data: str | None = None
+    same_trials: bool = True
+    source: str = "simulation"
+    optimizer: str = "lbfgs"
+    learning_rate: Number = 0.1
+    steps: Number = 40
+
+
 class ConfigTable(Table):
     format: int = CONFIG_FORMAT
     title: str = ""
@@ -187,6 +198,7 @@ class ConfigTable(Table):
     noise: NoiseTable | None = None
     track: TrackTable = Field(default_factory=TrackTable)
     run: RunTable
+    fit: FitTable | None = None
     sweep: dict[str, list[Number]] = Field(default_factory=dict)
 
 

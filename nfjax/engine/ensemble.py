@@ -155,7 +155,7 @@ class _BlockRunner:
     def run_block(self, first: int) -> Tally:
         size = min(self.block, self.run.trials - first)  # the rest of the last block is padding
         state, record, diverged = self._at_zero(first), 0, []
-        moments: dict[str, list[Moments]] = {name: [] for name in self.paths}
+        moments: dict[str, list[Moments]] = {}
         origins, worst = dict[str, np.ndarray](), np.zeros((), np.int8)
         for segment in segments(self.run):
             state, seen = self._advance(state, first, segment[:3])
@@ -169,8 +169,9 @@ class _BlockRunner:
                 for name in filter(is_displacement, measures):
                     origin = origins.setdefault(name, measures[name][0].astype(np.float64))
                     measures[name] = measures[name] - origin
+                measures |= self.process.derive(measures)
                 for name, values in measures.items():
-                    moments[name].append(Moments.of(values, ~np.isnan(values)))
+                    moments.setdefault(name, []).append(Moments.of(values, np.isfinite(values)))
                 diverged.append((status == DIVERGED).sum(axis=-1))
                 self._keep(first, record, measures, seen.snapshot)
                 record += segment.intervals
@@ -192,9 +193,9 @@ class _BlockRunner:
     ) -> None:
         count, _, size = measures["displacement"].shape
         rows, span = slice(first, first + size), slice(record, record + count)
-        for name, values in measures.items():
-            paths = self.paths[name][rows, span]
-            paths[...] = values.transpose(2, 0, 1)[: len(paths)]
+        for name, kept in self.paths.items():
+            paths = kept[rows, span]
+            paths[...] = measures[name].transpose(2, 0, 1)[: len(paths)]
         for name, values in snapshot.items() if first < max(self.run.keep_fields, 1) else ():
             taken, kept = np.asarray(values)[:count], self.snapshots[name][rows, span]
             kept[...] = taken.swapaxes(0, 1)[: len(kept)]

@@ -60,6 +60,8 @@ class FieldProcess(Process):
     slack: Float[Array, ""] | None = None
     first: FieldState | None = None
     starts: Starts | None = None
+    # Holds a diverged trial at the ceiling, since an infinite one would spoil every gradient.
+    clipped: bool = eqx.field(static=True, default=False)
 
     @property
     def settled(self) -> bool:
@@ -111,8 +113,11 @@ class FieldProcess(Process):
             total = jax.tree.map(lambda one, other: (one + other) / 2, total, corrected)
         if self.starts and state.traits.pulse is not None:
             total = tree_sum([total, Unknowns(self.starts.pulses(state.traits, step))])
-        memory = self.watch.update(state.memory, views)
-        return self._follow(state._replace(unknowns=tree_sum([unknowns, total]), memory=memory))
+        moved, memory = tree_sum([unknowns, total]), self.watch.update(state.memory, views)
+        if self.clipped and isinstance(self.path, GridPath | ModalPath):
+            ceiling = jax.lax.stop_gradient(self.ceiling)
+            moved = jax.tree.map(lambda u: jnp.where(abs(u) < ceiling, u, ceiling), moved)
+        return self._follow(state._replace(unknowns=moved, memory=memory))
 
     def observe(self, state: FieldState, snapshots: int) -> Observation:
         position, alive, measures = self.watch.read(state.memory, self.views(state))

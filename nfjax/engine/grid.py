@@ -18,6 +18,8 @@ from nfjax.numerics import contract
 from nfjax.observe.trackers import View
 from nfjax.streams import Stream
 
+TINY = 1e-30
+
 
 class GridPath(Path):
     equation: FieldEquation
@@ -77,7 +79,7 @@ class GridPath(Path):
 
     def modulate(self, unknowns: Unknowns, increments: Any) -> Any:
         return tuple(
-            increment if amplitude is None else increment * evaluate(amplitude, field)
+            increment if amplitude is None else increment * evaluate(amplitude, _off_zero(field))
             for field, increment, amplitude in zip(
                 unknowns.own, increments, self.amplitudes, strict=True
             )
@@ -85,3 +87,8 @@ class GridPath(Path):
 
     def fields(self, unknowns: Unknowns) -> tuple[Float[Array, "trials points"], ...]:
         return unknowns.own
+
+
+def _off_zero(field: Array) -> Array:
+    """An amplitude such as sqrt(abs(u)) has no slope at 0, and would make every gradient NaN."""
+    return jnp.where(jnp.abs(field) < TINY, TINY, field)

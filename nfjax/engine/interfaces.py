@@ -21,7 +21,7 @@ from nfjax.engine.process import ALIVE, DEAD, DIVERGED, Observation, Process
 from nfjax.engine.settings import Run
 from nfjax.engine.starts import draw_targets
 from nfjax.model.functions import evaluate
-from nfjax.model.interfaces import Interfaces, interfaces_of
+from nfjax.model.interfaces import Interfaces, find_interfaces, interfaces_of
 from nfjax.model.network import Model
 from nfjax.model.placement import Placement
 from nfjax.model.structure import Structure
@@ -211,24 +211,38 @@ class InterfaceProcess(Process):
         measures = {name: jnp.where(finite, one, jnp.nan) for name, one in measures.items()}
         return Observation(position, status.astype(jnp.int8), {}, measures)
 
-    @property
-    def values_per_trial(self) -> int:
-        edges = 2 * len(self._homes)
-        return edges * (12 + edges * max(self.past, 1))
+
+def memory_steps(model: Model, run: Run) -> int:
+    longest = max(float(layer.tau) for layer in model.layers)
+    past = min(math.ceil(MEMORY * longest / run.dt), run.settle_steps + run.steps)
+    return past * (run.equation == "exact-interfaces")
+
+
+def interface_values(model: Model, run: Run) -> int:
+    """Roughly how many numbers one step touches for one trial."""
+    edges = 2 * len(model.homes)
+    return edges * (12 + edges * max(memory_steps(model, run), 1))
 
 
 def prepare_interfaces(model: Model, structure: Structure, run: Run) -> InterfaceProcess:
-    longest = max(float(layer.tau) for layer in model.layers)
-    past = min(math.ceil(MEMORY * longest / run.dt), run.settle_steps + run.steps)
-    past *= run.equation == "exact-interfaces"
+    """Built in float64, and rounded to the run's precision."""
     with jax.enable_x64(True):
         equation, (model, dt) = interfaces_of(model), with_array_leaves((model, run.dt))
-        parts = equation, *_build(model, equation.half_width, structure, dt), dt
-        return to_host(InterfaceProcess(*parts, run.equation, past), run.precision)
+        parts = equation, *_compiled_parts(model, equation.half_width, structure, dt), dt
+        process = InterfaceProcess(*parts, run.equation, memory_steps(model, run))
+        return to_host(process, run.precision)
 
 
-@setup_jit
-def _build(
+def build_interfaces(
+    model: Model, structure: Structure, dt: Any, kind: str, past: int
+) -> InterfaceProcess:
+    """Any number may be traced."""
+    equation = find_interfaces(model)
+    parts = _parts(model, equation.half_width, structure, dt)
+    return InterfaceProcess(equation, *parts, jnp.asarray(dt), kind, past)
+
+
+def _parts(
     model: Model, half_widths: Array, structure: Structure, dt: Any
 ) -> tuple[Placement, Array, Array, PointNoise]:
     x, reaches = model.domain.x, []
@@ -241,3 +255,6 @@ def _build(
             widest = jnp.maximum(widest, jnp.abs(x * (highest > levels[home])).max())
         reaches += [jnp.minimum(2 * widest, model.domain.length / 2)] * item.count
     return Placement(model), levels, jnp.stack(reaches), PointNoise(model, structure, dt)
+
+
+_compiled_parts = setup_jit(_parts)

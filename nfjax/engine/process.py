@@ -4,6 +4,7 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from nfjax.streams import Stream
@@ -40,6 +41,10 @@ class Process(eqx.Module):
     def begin(self, state: Any) -> Any:
         """A state that has just settled, made ready for t = 0."""
         return state
+
+    def derive(self, measures: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Further measures, made from the others in float64."""
+        return {}
 
     @abc.abstractmethod
     def step(self, state: Any, stream: Stream) -> Any:

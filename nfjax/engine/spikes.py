@@ -36,13 +36,15 @@ def poisson(mean: Float[Array, "*shape"], uniform: Float[Array, "*shape"]) -> Ar
     )
 
 
-@poisson.defjvp
-def _no_gradient(primals: Any, tangents: Any) -> Any:
+def refuse_gradient(*_: Any) -> Any:
     raise InputError(
         "spikes.counts",
         "exact counts change in jumps, so they have no pathwise gradient",
         'Use counts = "gaussian", which has the same mean and variance',
     )
+
+
+poisson.defjvp(refuse_gradient)
 
 
 def _frequent(mean: Array, uniform: Array) -> Array:

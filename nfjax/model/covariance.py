@@ -36,6 +36,10 @@ class NoiseForm:
     rank: int = 0
 
 
+def _negligible(like: Array) -> float:
+    return max(NEGLIGIBLE_VARIANCE, float(jnp.finfo(like.dtype).eps) / 2)
+
+
 def host_ring(domain: Domain) -> Ring:
     """The ring on which stationary noise for `domain` is periodic."""
     return domain if isinstance(domain, Ring) else Ring(2 * domain.length, 2 * domain.points)
@@ -49,7 +53,7 @@ def harmonic_variances(correlation: Function, domain: Domain) -> Float[Array, " 
 
 def harmonic_deviations(correlation: Function, domain: Domain) -> Float[Array, " harmonics"]:
     variances = harmonic_variances(correlation, domain)
-    significant = variances > NEGLIGIBLE_VARIANCE * variances.sum()
+    significant = variances > _negligible(variances) * variances.sum()
     return safe_sqrt(jnp.where(significant, variances, 0))
 
 
@@ -61,7 +65,7 @@ def toeplitz_factor(column: Float[Array, " points"], rank: int) -> Float[Array, 
         factor, unexplained = carry
         # The first of the near-largest, so that rounding does not decide between ties.
         pivot = jnp.argmax(unexplained >= (1 - 1e-6) * unexplained.max())
-        usable = unexplained[pivot] > 100 * NEGLIGIBLE_VARIANCE * column[0]
+        usable = unexplained[pivot] > 100 * _negligible(column) * column[0]
         residual = column[jnp.abs(index - pivot)] - contract(factor[:, pivot], factor)
         new = jnp.where(usable, residual / jnp.sqrt(jnp.where(usable, unexplained[pivot], 1)), 0)
         return factor.at[row].set(new), unexplained - new**2
@@ -82,7 +86,7 @@ def mixing_matrix(sharing: Float[Array, "layers layers"]) -> Float[Array, "layer
     lower = jnp.zeros_like(sharing)
     for column in range(len(sharing)):
         residual = sharing[:, column] - contract(lower[column], lower.T)
-        usable = residual[column] > NEGLIGIBLE_VARIANCE
+        usable = residual[column] > 8 * _negligible(sharing)
         root = jnp.sqrt(jnp.where(usable, residual[column], 1))
         lower = lower.at[column:, column].set(jnp.where(usable, residual[column:] / root, 0))
     return lower

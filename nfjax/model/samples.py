@@ -39,7 +39,7 @@ def sample(model: Model) -> Samples:
     with jax.enable_x64(True):
         model = with_array_leaves(model)
         _check_numbers(model)
-        for key, function, variables in _functions(model):
+        for key, function, variables in functions_of(model):
             check_traceable(function, key, *variables)
         samples = to_host(_sample(model))
     _check_default_profiles(model, samples)
@@ -94,7 +94,7 @@ def _sample(model: Model) -> Samples:
     )
 
 
-def _functions(model: Model) -> list[tuple[str, Any, str]]:
+def functions_of(model: Model) -> list[tuple[str, Any, str]]:
     """Every function of the model, with its key and the letters of its variables."""
     found = [("drive.velocity", model.velocity, "t")]
     for index, (layer, noise) in enumerate(zip(model.layers, model.noises, strict=True)):

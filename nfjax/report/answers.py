@@ -4,12 +4,13 @@ import json
 from pathlib import Path
 from typing import Any
 
-from nfjax.config.curves import along
+from nfjax.config.curves import along, variation_of
 from nfjax.config.load import Config, experiment_at, sweep_axes
 from nfjax.errors import InputError, located
 from nfjax.report import theory
 from nfjax.report.console import console
 from nfjax.studies.job import describe, sweep_points
+from nfjax.studies.limits import theory_limits
 from nfjax.theory.continuation import continuation
 from nfjax.theory.route import predict
 from nfjax.theory.steady import NoTheory
@@ -17,7 +18,7 @@ from nfjax.theory.steady import NoTheory
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
-def show_theory(config: Config, *, as_json: bool, plot: Path | None) -> None:
+def show_theory(config: Config, wrt: list[str], *, as_json: bool, plot: Path | None) -> None:
     """The config's own parameters come first, and then the points of its sweep."""
     _check_plot(plot)
     documents, axes = [], sweep_axes(config)
@@ -27,17 +28,38 @@ def show_theory(config: Config, *, as_json: bool, plot: Path | None) -> None:
             with located(when=describe(values)):
                 prediction = predict(experiment.model, experiment.track, experiment.run.phases)
             tracks = experiment.tracks
+            slopes = _slopes(config, wrt, values) if wrt else {}
             documents.append(
-                theory.as_json(prediction, tracks) | ({"at": values} if values else {})
+                theory.as_json(prediction, tracks) | slopes | ({"at": values} if values else {})
             )
             if not as_json:
                 heading = f"\nAt {describe(values)}" if values else config.title or config._source
                 console().print(heading, style="bold")
                 console().print(*theory.as_text(prediction, tracks), sep="\n")
+                for name, by_parameter in slopes.items():
+                    for parameter, one in by_parameter.items():
+                        quantity, shown = (
+                            name.removesuffix("_grad"),
+                            ", ".join(f"{v:.6g}" for v in one),
+                        )
+                        console().print(f"d {quantity} / d {parameter}: {shown}")
             if not values and prediction.solution:
                 _draw(plot, "theory_figure", prediction, tracks, config.title)
     if as_json:
         print(json.dumps(documents[0] | ({"sweep": documents[1:]} if axes else {})))
+
+
+def _slopes(config: Config, wrt: list[str], values: dict[str, float]) -> dict[str, Any]:
+    variation = variation_of(config, wrt, values)
+    try:
+        jacobian = theory_limits(variation, variation.vector)[1]
+    except NoTheory as obstacle:
+        cure = "Use `nfjax run --wrt`, which differentiates the simulation"
+        raise InputError("--wrt", f"the theory has no gradient, because {obstacle}", cure) from None
+    return {
+        f"{name}_grad": dict(zip(wrt, one.T.tolist(), strict=True))
+        for name, one in zip(("velocity", "variance_rate"), jacobian, strict=True)
+    }
 
 
 def show_branch(config: Config, name: str, end: Any, *, as_json: bool, plot: Path | None) -> None:

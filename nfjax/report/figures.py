@@ -105,6 +105,7 @@ def sweep_figure(data: xr.Dataset) -> Figure:
         name
         for name in data.data_vars
         if str(name).removeprefix("theory_").startswith("displacement_")
+        and "wrt" not in data[name].dims
     ]
     final = at_end(data, data[series]).sortby(first)
     curves = []

@@ -81,3 +81,18 @@ def comparison(data: xr.Dataset) -> list[RenderableType]:
     ]
     shown: list[RenderableType] = [table, ""] if table.row_count else []
     return [*shown, *remarks]
+
+
+def sensitivities(data: xr.Dataset) -> list[RenderableType]:
+    """Derivatives at the last record, with standard errors."""
+    if "wrt" not in data.dims:
+        return []
+    swept = swept_names(data)
+    table = plain_table(*swept, "track", "by", "d mean", "d variance")
+    for _, point in each_point(data):
+        for track, name in product(point["track"].values, point["wrt"].values):
+            end = point.sel(track=track, wrt=name).isel(time=-1)
+            slopes = (f"displacement_{one}_grad" for one in ("mean", "variance"))
+            cells = (with_error(float(end[one]), float(end[f"{one}_se"])) for one in slopes)
+            table.add_row(*(f"{float(end[one]):g}" for one in swept), str(track), str(name), *cells)
+    return [table, ""]

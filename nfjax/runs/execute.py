@@ -1,19 +1,39 @@
 """Running a config."""
 
+from collections.abc import Sequence
+
 import xarray as xr
 
+from nfjax.config.curves import variation_of
 from nfjax.config.load import Config, job_of
 from nfjax.engine.ensemble import Progress
 from nfjax.errors import located
-from nfjax.studies.job import Job
+from nfjax.studies.job import Job, describe
 from nfjax.studies.simulate import run_job, warn_of_losses
+from nfjax.studies.variation import Variation
 
 
-def run_config(config: Config) -> xr.Dataset:
-    """Run a loaded config, with its sweep, and return what `nfjax run` stores."""
-    return warn_of_losses(execute(config, job_of(config)))
+def run_config(config: Config, wrt: str | Sequence[str] = ()) -> xr.Dataset:
+    """Run a loaded config, with its sweep, and return what `nfjax run` stores.
+
+    `wrt` names the parameters to differentiate by.
+    """
+    job = job_of(config)
+    return warn_of_losses(execute(config, job, None, variations_of(config, job, wrt)))
 
 
-def execute(config: Config, job: Job, progress: Progress | None = None) -> xr.Dataset:
+def variations_of(config: Config, job: Job, wrt: str | Sequence[str]) -> list[Variation]:
+    """Checked and planned, one for each point."""
+    names, found = [wrt] if isinstance(wrt, str) else list(wrt), []
+    for point in job.points if names else ():
+        with located(file=config._source, when=describe(point.values)):
+            found.append(variation_of(config, names, point.values).checked())
+    return found
+
+
+def execute(
+    config: Config, job: Job, progress: Progress | None, variations: Sequence[Variation] = ()
+) -> xr.Dataset:
     with located(file=config._source):
-        return run_job(job, progress).assign_attrs(title=config.title, config=config.to_toml())
+        data = run_job(job, progress, variations)
+    return data.assign_attrs(title=config.title, config=config.to_toml())

@@ -3,6 +3,8 @@
 import os
 import tempfile
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -44,14 +46,27 @@ def make_folder(folder: Path) -> None:
         ) from None
 
 
-def save(data: xr.Dataset | xr.DataTree, path: Path) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
     """Write beside the target and rename, so that an old file is never left half replaced."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        data.to_netcdf(partial, engine="h5netcdf")
+        yield partial
+        with partial.open("r+b") as written:
+            os.fsync(written.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def save(data: xr.Dataset | xr.DataTree, path: Path) -> None:
+    with replacing(path) as partial:
+        data.to_netcdf(partial, engine="h5netcdf")
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 def _would_lose(folder: Path, config: Config) -> bool:

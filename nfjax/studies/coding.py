@@ -11,7 +11,8 @@ from nfjax.errors import InputError
 from nfjax.numerics import with_array_leaves
 from nfjax.observe.information import information
 from nfjax.studies.job import Point
-from nfjax.studies.simulate import predict_point, run_point
+from nfjax.studies.reduced import predict_point
+from nfjax.studies.simulate import run_point
 from nfjax.theory.prediction import Prediction
 from nfjax.theory.profiles import Grid, sampled
 

@@ -11,7 +11,8 @@ from nfjax.engine.ensemble import Progress
 from nfjax.model.network import Model
 from nfjax.studies.hops import count_hops
 from nfjax.studies.job import Point
-from nfjax.studies.simulate import predict_point, run_point
+from nfjax.studies.reduced import predict_point
+from nfjax.studies.simulate import run_point
 from nfjax.theory.continuation import continuation
 from nfjax.theory.items import ITEM_MATRICES, ITEM_VECTORS
 from nfjax.theory.periodic import periodic_pattern

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from nfjax.engine.blocks import lay_out
-from nfjax.engine.ensemble import Bins, Ensemble, Progress, run_ensemble
-from nfjax.engine.interfaces import prepare_interfaces
-from nfjax.engine.settings import Run
+from nfjax.engine.ensemble import Bins, Ensemble, run_ensemble
+from nfjax.engine.interfaces import interface_values, prepare_interfaces
+from nfjax.engine.tangent import SLOPE, by_parameter
 from nfjax.studies.forecast import THEORY_SEED, theory_variables
 from nfjax.studies.job import Experiment, Point
 from nfjax.studies.results import at_end
@@ -27,6 +27,7 @@ _ROWS = {
     "merged_fraction": None,
     "annihilated_fraction": None,
 }
+SMOOTH_MEASURES = ("error_mean", "error_mse", "half_width_mean", "recall_mse")
 # As the field's theory, the interface equations run this many times its trials, within bounds.
 THEORY_TRIALS_FACTOR, THEORY_TRIALS = 10, (2_000, 100_000)
 
@@ -37,12 +38,6 @@ def error_bins(experiment: Experiment) -> Bins:
     return {"error_mean": np.concatenate([[-np.inf], grid.x[1:] - grid.dx / 2, [np.inf]])}
 
 
-def run_reduced(point: Point, run: Run, progress: Progress | None = None) -> Ensemble:
-    process = prepare_interfaces(point.experiment.model, point.plan.structure, run)
-    layout = lay_out(run, process.values_per_trial)
-    return run_ensemble(process, run, layout, progress, error_bins(point.experiment))
-
-
 def _means(ensemble: Ensemble, prefix: str = "") -> xr.Dataset:
     data = xr.Dataset()
     for name, rows in _ROWS.items():
@@ -51,6 +46,16 @@ def _means(ensemble: Ensemble, prefix: str = "") -> xr.Dataset:
             data[prefix + name + suffix] = (
                 (("time", rows), values) if rows else ("time", values[:, 0])
             )
+    return data
+
+
+def recall_slopes(ensemble: Ensemble, count: int) -> xr.Dataset:
+    data = xr.Dataset()
+    for name in SMOOTH_MEASURES:
+        moments, rows = ensemble.tally.moments[SLOPE + name], _ROWS[name]
+        for suffix, values in (("_grad", moments.mean), ("_grad_se", moments.mean_se)):
+            shaped = (("time", rows, "wrt"), by_parameter(values, count)) if rows else None
+            data[name + suffix] = shaped or (("time", "wrt"), values)
     return data
 
 
@@ -94,7 +99,9 @@ def forecast_recall(prediction: Prediction, point: Point) -> xr.Dataset:
         keep_fields=0,
         block=None,
     )
-    sampled = run_reduced(point, sampling)
+    model = point.experiment.model
+    process = prepare_interfaces(model, point.plan.structure, sampling)
+    sampled = run_ensemble(process, sampling, lay_out(sampling, interface_values(model, sampling)))
     found = sampled.displacement
     moments = found.mean, found.mean_se, found.variance, found.variance_se
     data = theory_variables(prediction, run, moments, notes).merge(slots)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from nfjax.engine.ensemble import Ensemble, example_records
 from nfjax.engine.settings import Run
+from nfjax.engine.tangent import displacement_slopes
 from nfjax.observe.displacements import Motion, fit_motion
 from nfjax.observe.trackers import Items
 from nfjax.studies.job import Axes, Experiment, describe
@@ -64,6 +65,12 @@ def _time_averages(paths: xr.DataArray, run: Run, prefix: str) -> dict[str, xr.D
         vectorize=True,
     )
     return {prefix + name: one for name, one in zip(Motion._fields, fitted, strict=True)}
+
+
+def slopes(ensemble: Ensemble, names: Sequence[str]) -> xr.Dataset:
+    found = displacement_slopes(ensemble.tally.moments)
+    variables = {f"displacement_{name}": ((*SERIES, "wrt"), one) for name, one in found.items()}
+    return xr.Dataset(variables, {"wrt": list(names)})
 
 
 def fields(ensemble: Ensemble, experiment: Experiment, *, with_example: bool) -> xr.Dataset:
@@ -152,6 +159,11 @@ def track_label(name: Any) -> str:
 def losses(data: xr.Dataset) -> list[str]:
     """A sentence for each track that lost trials."""
     notes = []
+    if "wrt" in data.dims and "recall_mse" in data and data.sizes["track"] > 1:
+        notes.append(
+            "These derivatives follow each trial smoothly, so they leave out the jump in error "
+            "where a trial turns from merging to repelling. Compare them with a sweep."
+        )
     for label, point in each_point(data):
         for track in point["track"].values:
             one = point.sel(track=track)

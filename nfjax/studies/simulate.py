@@ -1,36 +1,27 @@
 """Ensembles of one model, or of a grid of models, with the theory beside them."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
-import jax
-import numpy as np
 import xarray as xr
 
-from nfjax.compiling import setup_jit
-from nfjax.engine.blocks import find_device, lay_out
+from nfjax.engine.blocks import Layout, find_device, lay_out
 from nfjax.engine.ensemble import Progress, run_ensemble
-from nfjax.engine.field import FieldProcess, most_trials_at_once, prepare, values_per_trial
+from nfjax.engine.field import most_trials_at_once, values_per_trial
+from nfjax.engine.interfaces import interface_values, prepare_interfaces
+from nfjax.engine.phases import prepare_phases
 from nfjax.engine.planner import Plan
+from nfjax.engine.process import Process
 from nfjax.engine.settings import Run
-from nfjax.errors import InputError
 from nfjax.model.network import Model
 from nfjax.observe.trackers import Items, Tracker, default_tracker
 from nfjax.studies import recall, results
-from nfjax.studies.forecast import Start, first_phases, forecast, run_phases
-from nfjax.studies.job import Experiment, Job, Point, describe, make_job
+from nfjax.studies.forecast import PHASE_VALUES_PER_TRIAL, Start, forecast
+from nfjax.studies.job import Experiment, Job, Point, make_job
+from nfjax.studies.reduced import Reduction, predict_point, prepared, reduce_point
+from nfjax.studies.variation import Variation
 from nfjax.theory.prediction import Prediction, declined
-from nfjax.theory.route import predict_checked
-from nfjax.theory.steady import NoTheory
-
-
-class Reduction(NamedTuple):
-    """A phase equation's theory, the field at t = 0, and the phases that stand for it."""
-
-    prediction: Prediction
-    start: Start
-    first: np.ndarray
 
 
 def _experiment(model: Model, run: Run, track: Tracker | None) -> Experiment:
@@ -68,40 +59,76 @@ def warn_of_losses(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
-def run_job(job: Job, progress: Progress | None = None) -> xr.Dataset:
+def run_job(
+    job: Job, progress: Progress | None = None, variations: Sequence[Variation] = ()
+) -> xr.Dataset:
+    """`variations`, one a point, ask for derivatives too."""
     # A point without a phase equation is refused before any other has run.
     reductions = [_reduction(point) for point in job.points]
     parts = [
-        run_point(point, index == 0, progress, reductions[index])
-        for index, point in enumerate(job.points)
+        run_point(point, k == 0, progress, reductions[k], variations[k] if variations else None)
+        for k, point in enumerate(job.points)
     ]
     return recall.with_optima(results.assemble(parts, job.axes), list(job.axes))
 
 
+def _reduction(point: Point) -> Reduction | None:
+    return reduce_point(point) if point.experiment.run.equation == "phases" else None
+
+
+def layout_for(point: Point, run: Run, copies: int = 1) -> Layout:
+    """`copies` of each trial's state are held, as with derivatives."""
+    model = point.experiment.model
+    if run.equation == "field":
+        values = values_per_trial(model, point.plan)
+    else:
+        values = (
+            PHASE_VALUES_PER_TRIAL if run.equation == "phases" else interface_values(model, run)
+        )
+    most = most_trials_at_once(model, run.precision)
+    return lay_out(run, values * copies, most and max(most // copies, 1))
+
+
+def _process(point: Point, reduction: Reduction | None) -> Process:
+    model, run = point.experiment.model, point.experiment.run
+    if reduction:
+        equation = reduction.prediction.phase_equation
+        return prepare_phases(equation, reduction.first, run.dt, run.precision)
+    if run.equation == "field":
+        return prepared(point, run.precision)
+    return prepare_interfaces(model, point.plan.structure, run)
+
+
 def run_point(
-    point: Point, with_example: bool, progress: Progress | None, reduction: Reduction | None = None
+    point: Point,
+    with_example: bool,
+    progress: Progress | None,
+    reduction: Reduction | None = None,
+    variation: Variation | None = None,
 ) -> xr.Dataset:
-    experiment, run = point.experiment, point.experiment.run
-    with_items, start = isinstance(experiment.track, Items), None
-    path, reason = run.equation, "run.equation asks for it"
-    if reduction := reduction or _reduction(point):
-        prediction, start, first = reduction
-        ensemble = run_phases(prediction.phase_equation, first, run, progress)
-        reason = prediction.method
+    experiment, run, reduction = (
+        point.experiment,
+        point.experiment.run,
+        reduction or _reduction(point),
+    )
+    point = replace(point, plan=variation.plan) if variation else point
+    with_items, names = isinstance(experiment.track, Items), variation.names if variation else ()
+    process = variation.tangent_process() if variation else _process(point, reduction)
+    bins = recall.error_bins(experiment) if with_items else None
+    ensemble = run_ensemble(process, run, layout_for(point, run, 1 + len(names)), progress, bins)
+    data = results.statistics(ensemble, run, experiment.tracks)
+    path, reason, start = run.equation, "run.equation asks for it", None
+    if reduction:
+        reason, start = reduction.prediction.method, reduction.start
     elif run.equation == "field":
-        most = most_trials_at_once(experiment.model, run.precision)
-        layout = lay_out(run, values_per_trial(experiment.model, point.plan), most)
-        bins = recall.error_bins(experiment) if with_items else None
-        ensemble = run_ensemble(prepared(point), run, layout, progress, bins)
+        data.update(results.fields(ensemble, experiment, with_example=with_example))
         start = Start(ensemble.example["field"][0], ensemble.example["position"][0].astype(float))
         path, reason = point.plan.path, point.plan.reason
-    else:
-        ensemble = recall.run_reduced(point, run, progress)
-    data = results.statistics(ensemble, run, experiment.tracks)
-    if run.equation == "field":
-        data.update(results.fields(ensemble, experiment, with_example=with_example))
     if with_items:
         data.update(recall.recall_variables(ensemble, experiment))
+    if names:
+        data.update(results.slopes(ensemble, names))
+        data.update(recall.recall_slopes(ensemble, len(names)) if with_items else {})
     if run.theory != "off":
         data.update(_theory(point, reduction, start))
     device = find_device(run.device).device_kind
@@ -124,34 +151,3 @@ def _theory(point: Point, reduction: Reduction | None, start: Start | None) -> x
     except Exception as failure:  # whatever befalls the theory, the simulation is kept
         reason = f"computing it failed ({type(failure).__name__}: {failure})"
         return variables(declined(len(point.experiment.tracks), reason))
-
-
-def predict_point(point: Point) -> Prediction:
-    return predict_checked(point.survey, point.experiment.track, point.experiment.run.phases)
-
-
-@setup_jit
-def _snapshot(process: FieldProcess) -> dict[str, jax.Array]:
-    assert process.first is not None
-    return process.observe(process.first, 1).snapshot
-
-
-def _reduction(point: Point) -> Reduction | None:
-    if point.experiment.run.equation != "phases":
-        return None
-    with jax.enable_x64(point.experiment.run.precision == "float64"):
-        seen = _snapshot(prepared(point))
-    start = Start(*(np.asarray(seen[name], float)[0] for name in ("field", "position")))
-    prediction = predict_point(point)
-    try:
-        return Reduction(prediction, start, first_phases(prediction, point.experiment, start))
-    except NoTheory as obstacle:
-        where = f" at {describe(point.values)}" if point.values else ""
-        raise InputError(
-            "run.equation", f"there is no phase equation{where}, because {obstacle}", 'Use "field"'
-        ) from None
-
-
-def prepared(point: Point) -> FieldProcess:
-    model, run, track = point.experiment.model, point.experiment.run, point.experiment.track
-    return prepare(model, track, point.plan, run.dt, run.settle_steps, run.precision)

@@ -68,6 +68,7 @@ def ramp(points: int) -> np.ndarray:
 class Frame(eqx.Module):
     equation: FieldEquation
     crossings: int = eqx.field(static=True)  # the most that any layer has
+    twice: bool = eqx.field(static=True, default=False)  # second derivatives must be right too
 
     def firing(self, profile: Profile) -> Fields:
         layers = list(zip(self.equation.rates, profile, strict=True))
@@ -110,7 +111,8 @@ class Frame(eqx.Module):
             spectrum = jnp.fft.rfft(values - jump * ramp(len(values)))[: (domain.points + 1) // 2]
             return jnp.fft.irfft(spectrum, points) * points / len(values) + jump * ramp(points)
 
-        fine = evaluate(rate, resampled(field, OVERSAMPLING * domain.points))
+        u = resampled(field, OVERSAMPLING * domain.points)
+        fine = _with_secant_slope(rate, u) if self.twice else evaluate(rate, u)
         return self._with_ends(resampled(fine, domain.points), evaluate(rate, field[ENDS]))
 
     def _with_ends(self, rate: Float[Array, " points"], ends: Float[Array, " 2"]) -> Array:
@@ -133,7 +135,7 @@ class Frame(eqx.Module):
         def improve(places: Array, series: Array) -> Array:
             waves = jnp.exp(2j * jnp.pi * places[:, None] * harmonics)
             value = contract(waves, series).real + jump * places
-            turning = 2j * jnp.pi * harmonics * jax.lax.stop_gradient(series)
+            turning = 2j * jnp.pi * harmonics * (series if self.twice else frozen)
             slope = contract(waves, turning).real + jump
             step = jnp.where(signs == 0, 0, value / jnp.where(signs == 0, 1, slope))
             return places - jnp.clip(step, -1 / points, 1 / points)
@@ -144,5 +146,19 @@ class Frame(eqx.Module):
         places = jax.lax.fori_loop(
             0, CROSSING_ITERATIONS, lambda _, at: improve(at, frozen), places
         )
-        # One more Newton step, from a converged root, carries the root's exact derivative.
-        return improve(places, series), signs
+        # Each further Newton step, from a converged root, makes one more derivative exact.
+        places = improve(places, series)
+        return improve(places, series) if self.twice else places, signs
+
+
+def _with_secant_slope(rate: Rate, u: Float[Array, " points"]) -> Float[Array, " points"]:
+    """The rate, whose slope in u is taken across each cell, so that a kink has a curvature."""
+    step = jnp.abs(jnp.gradient(jax.lax.stop_gradient(u)))  # type: ignore[arg-type]
+    half = jnp.maximum(step, 1e-3 * step.max() + 1e-9) / 2
+    fixed, change = jax.lax.stop_gradient(u), u - jax.lax.stop_gradient(u)
+
+    def secant(at: Array) -> Array:
+        return (evaluate(rate, at + half) - evaluate(rate, at - half)) / (2 * half)
+
+    # The slope at the midpoint makes this right to second order in the change, which is 0.
+    return evaluate(rate, fixed) + change * secant(fixed + change / 2)

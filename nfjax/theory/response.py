@@ -8,15 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.linalg import matmul_toeplitz
 
 from nfjax.compiling import once_jit
-from nfjax.model.rates import Heaviside
-from nfjax.numerics import wrap
 from nfjax.observe.trackers import Bump, Tracker
 from nfjax.theory.linear import Linearisation, Rows, linear_model
 from nfjax.theory.newton import Family
-from nfjax.theory.profiles import kernel_spectra, rates_of, sampled, tracked_positions
+from nfjax.theory.noise import noise_covariance
+from nfjax.theory.profiles import tracked_positions
 from nfjax.theory.steady import NoTheory, Pattern
 
 # Keeps the adjoints finite when a layer holds several bumps too far apart to feel each other.
@@ -109,61 +107,5 @@ def find_response(pattern: Pattern, tracker: Tracker) -> Response:
         linear,
         linear.coordinates(shifts),
         linear.coordinates(sensors),
-        noise_covariance(pattern, linear.basis),
+        noise_covariance(pattern.model, profile, linear.basis),
     )
-
-
-def noise_covariance(pattern: Pattern, covectors: Rows) -> Float[np.ndarray, "rows rows"]:
-    """The covariance, per unit time, of the noise that each covector picks up."""
-    model, grid = pattern.model, pattern.grid
-    lags = np.arange(grid.points) * grid.dx
-    lags = lags if grid.on_line else wrap(lags, grid.length)
-    weighted, smoothed = {}, {}
-    for layer, noise in enumerate(model.noises):
-        if noise is None:
-            continue
-        amplitude = sampled(noise.amplitude, pattern.state.profile[layer])
-        rows = covectors[:, layer]
-        if callable(noise.amplitude) and isinstance(model.layers[layer].rate, Heaviside):
-            # A delta function's series rings at the grid's scale, and would pick up any kink of
-            # the amplitude. This fourth-order filter removes the ringing.
-            damping = 1 - np.sin(np.pi * np.fft.rfftfreq(grid.points)) ** 4
-            rows = np.fft.irfft(np.fft.rfft(rows) * damping, grid.points)
-        rows = rows * amplitude / float(model.layers[layer].tau)
-        if noise.correlation is None:
-            weighted[layer], smoothed[layer] = rows / np.sqrt(grid.dx), rows / np.sqrt(grid.dx)
-            continue
-        # Layers that share noise have correlations of one shape, so each is scaled to 1 at lag 0.
-        column = sampled(noise.correlation, lags)
-        if column[0] > 0:
-            weighted[layer] = rows = rows * np.sqrt(column[0])
-            smoothed[layer] = (
-                matmul_toeplitz(column / column[0], rows.T).T
-                if grid.on_line
-                else np.fft.irfft(np.fft.rfft(rows) * np.fft.rfft(column / column[0]), grid.points)
-            )
-    sharing, total = np.asarray(model.sharing()), np.zeros((len(covectors),) * 2)
-    for j in weighted:
-        for k in weighted:
-            if sharing[j, k]:
-                total += sharing[j, k] * weighted[j] @ smoothed[k].T
-    return (total + total.T) / 2 + _spike_covariance(pattern, covectors)
-
-
-def _spike_covariance(pattern: Pattern, covectors: Rows) -> Any:
-    """Spikes are white noise in a rate, and reach u through the connections."""
-    model, grid, total = pattern.model, pattern.grid, 0
-    if model.spikes is None:
-        return 0
-    spectra, rates = kernel_spectra(model), rates_of(model, pattern.state.profile)
-    velocity, transforms = float(sampled(model.velocity, 0.0)), np.fft.rfft(covectors)
-    for layer in model.chosen_by(model.spikes):
-        felt = np.zeros_like(covectors[:, layer])
-        for index, source, target in model.links:
-            if source == layer:
-                back = transforms[:, target] * spectra[index].conj()
-                gain = sampled(model.connections[index].gain, grid.x) / model.layers[target].tau
-                felt += np.fft.irfft(back, grid.points) * gain
-                felt += np.fft.irfft(back * grid.symbol, grid.points) * velocity
-        total = total + (felt * rates[layer]) @ felt.T * model.spikes.fano / grid.dx
-    return total

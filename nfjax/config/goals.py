@@ -1,0 +1,132 @@
+"""What a [fit] table asks for: its bounds, and an objective or a file of data."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from nfjax.config.build import Builder
+from nfjax.config.formula import CONSTANTS, Operation, names_in, parse, value_of
+from nfjax.config.load import Config
+from nfjax.config.schema import FitTable
+from nfjax.config.tables import read_numbers
+from nfjax.errors import InputError, located, suggest
+from nfjax.model.domains import Ring
+from nfjax.numerics import wrap
+from nfjax.studies.job import Experiment
+from nfjax.studies.targets import TrialErrors, VarianceCurve
+
+MAX_CURVE_ROWS = 2000
+_SYNONYMS = {"t": "time", "delay": "time", "var": "variance", "variance_se": "se", "n": "trials"}
+
+
+def bounds_of(config: Config, table: FitTable) -> np.ndarray:
+    builder, found = Builder(config._table), []
+    if not table.parameters:
+        raise InputError("fit.parameters", "it is empty", "Give one, as in {w = [0, 1]}")
+    for name, pair in table.parameters.items():
+        key = f"fit.parameters.{name}"
+        if name not in builder.parameters:
+            raise InputError(key, "there is no such parameter", suggest(name, builder.parameters))
+        ends, start = [builder.value(one, key) for one in pair], builder.parameters[name]
+        if len(ends) != 2 or not ends[0] < ends[1] or not ends[0] <= start <= ends[1]:
+            raise InputError(
+                key, f"{pair} is not a range around its start, {start:g}", "Give [lowest, highest]"
+            )
+        found.append(ends)
+    return np.transpose(found)
+
+
+def objective_of(text: str, times: np.ndarray) -> Callable[[Mapping[str, Any]], Any]:
+    """Values run over (time, track). What the formula leaves of those is averaged."""
+
+    def record(values: Any, time: Any) -> Any:
+        if not np.isclose(times, float(time)).any():
+            raise InputError("", f"t = {float(time):g} is not recorded", "Change run.record_every")
+        return values[np.argmin(np.abs(times - float(time)))][None]
+
+    def track(values: Any, number: Any) -> Any:
+        if number not in range(1, values.shape[1] + 1):
+            raise InputError("", f"there is no track {number}", f"Use 1 to {values.shape[1]}")
+        return values[:, int(number) - 1, None]
+
+    def selector(function: Callable[..., Any], arguments: int) -> Operation:
+        def apply(_: Any, values: Any, *rest: Any) -> Any:
+            if np.ndim(values) != 2 or (function is not track and len(values) != len(times)):
+                raise InputError(
+                    "",
+                    "it selects from a value that has no such axis",
+                    "Select from results, as in final(variance)",
+                )
+            return function(values, *rest)
+
+        return Operation(apply, arguments)
+
+    selectors = (
+        ("final", selector(lambda values: values[-1:], 1)),
+        ("at", selector(record, 2)),
+        ("layer", selector(track, 2)),
+    )
+    with located(within="fit.objective"):
+        node = parse(text, selectors)
+
+    def objective(scope: Mapping[str, Any]) -> Any:
+        with located(within="fit.objective"):
+            for name in sorted(names_in(node) - {*scope, *CONSTANTS}):
+                raise InputError("", f"the name '{name}' is not known here", suggest(name, scope))
+            return jnp.mean(jnp.asarray(value_of(node, {**CONSTANTS, **scope}, jnp)))
+
+    return objective
+
+
+def target_of(table: FitTable, experiment: Experiment) -> VarianceCurve | TrialErrors:
+    path, run, domain = Path(table.data or ""), experiment.run, experiment.model.domain
+    names, values = read_numbers(path)
+    names = names or {2: ("time", "variance")}.get(values.shape[1], ())
+    columns = {_SYNONYMS.get(name, name): one for name, one in zip(names, values.T, strict=False)}
+    per_trial = {"target", "response", "time"} <= columns.keys()
+    if not (len(values) and (per_trial or {"time", "variance"} <= columns.keys())):
+        raise InputError(
+            "",
+            f"{path} has {len(values)} rows, and the columns {', '.join(names) or '(no header)'}",
+            "Head them time and variance, or target, response and delay",
+        )
+    if not per_trial:
+        informative = (columns["time"] != 0) | (columns["variance"] != 0)
+        columns = {name: one[informative] for name, one in columns.items()}
+    tracks, count = columns.get("track", np.ones_like(columns["time"])), len(experiment.tracks)
+    rules = {
+        "time": (
+            columns["time"] <= run.duration * (1 + 1e-9),
+            f"up to run.duration = {run.duration:g}",
+        ),
+        "track": (np.isin(tracks, np.arange(1, count + 1)), f"that count the {count} tracks"),
+        "trials": (columns.get("trials", 2) >= 2, "of 2 or more"),
+    }
+    for name in columns.keys() & {"time", "variance", "se", "track", "trials"}:
+        allowed, rule = rules.get(name, (True, ""))
+        if (bad := ~((columns[name] > 0) & allowed)).any():
+            cause = f"{path} has {name} = {columns[name][bad][0]:g}"
+            raise InputError("", cause, f"Give values above 0 {rule}".strip())
+    rows = columns["time"], tracks.astype(int) - 1, run.times
+    if per_trial:
+        errors = columns["response"] - columns["target"]
+        if not isinstance(domain, Ring):
+            return TrialErrors(*rows, errors)
+        if np.ptp(columns["target"]) > 1.01 * domain.length:
+            raise InputError(
+                "",
+                f"the targets in {path} span more than the ring's length, {domain.length:g}",
+                "Use the model's units for them, as with radians or degrees",
+            )
+        return TrialErrors(*rows, wrap(errors, domain.length))
+    if not 0 < len(tracks) <= MAX_CURVE_ROWS:
+        raise InputError("", f"{path} has {len(tracks)} rows", f"Give 1 to {MAX_CURVE_ROWS:,}")
+    from_counts = (
+        columns["variance"] * np.sqrt(2 / (columns["trials"] - 1)) if "trials" in columns else None
+    )
+    return VarianceCurve(
+        *rows, columns["variance"], columns.get("se", from_counts), table.same_trials
+    )

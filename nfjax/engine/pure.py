@@ -1,0 +1,79 @@
+"""A whole ensemble as one pure function: blocks in turn, and their statistics merged."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+from nfjax.engine.process import DIVERGED, Process
+from nfjax.engine.settings import Run
+from nfjax.engine.trajectory import trajectories
+from nfjax.numerics import safe_sqrt
+
+Series = Float[Array, "times tracks"]
+
+
+class Statistics(NamedTuple):
+    """Of displacement, over the trials alive at each time. They are NaN where too few are.
+
+    `paths` has the first `run.keep_paths` trials. `means` has the further measures of items.
+    """
+
+    mean: Series
+    variance: Series
+    mean_se: Series
+    variance_se: Series
+    alive: Int[Array, "times tracks"]
+    dead: Int[Array, "times tracks"]
+    diverged: Int[Array, "times tracks"]
+    paths: Float[Array, "kept times tracks"]
+    means: dict[str, Float[Array, "times rows"]]
+
+
+def _sums(values: Array, real: Array) -> Array:
+    """The count, the mean, and the sums of the deviations' second to fourth powers."""
+    valid = real & ~jnp.isnan(values)
+    values, count = jnp.where(valid, values, 0), valid.sum(axis=-1).astype(values.dtype)
+    centre = values.sum(axis=-1) / jnp.maximum(count, 1)
+    deviation = jnp.where(valid, values - centre[..., None], 0)
+    return jnp.stack([count, centre, *((deviation**power).sum(axis=-1) for power in (2, 3, 4))])
+
+
+def _merged(blocks: Float[Array, "blocks 5 times rows"]) -> tuple[Array, ...]:
+    """The mean, the variance and their standard errors. A NaN put in last has no gradient."""
+    counts, centres, second, third, fourth = blocks.swapaxes(0, 1)
+    count = counts.sum(axis=0)
+    mean, several = (counts * centres).sum(axis=0) / jnp.maximum(count, 1), jnp.maximum(count, 2)
+    shift = centres - mean
+    variance = (second + counts * shift**2).sum(axis=0) / (several - 1)
+    tails = (fourth + 4 * shift * third + 6 * shift**2 * second + counts * shift**4).sum(axis=0)
+    spread = jnp.maximum(tails / several - variance**2 * (several - 3) / (several - 1), 0)
+    rest = variance, safe_sqrt(variance / several), safe_sqrt(spread / several)
+    return jnp.where(count > 0, mean, jnp.nan), *(
+        jnp.where(count > 1, one, jnp.nan) for one in rest
+    )
+
+
+def ensemble_statistics(
+    process: Process, key: UInt32[Array, " 2"], run: Run, block: int
+) -> Statistics:
+    """Reverse mode runs each block again, so its memory does not grow with the trials."""
+
+    def one_block(first: Array) -> Any:
+        trials = first + jnp.arange(block, dtype=jnp.uint32)
+        found, real = trajectories(process, key, trials, run), trials < jnp.uint32(run.trials)
+        status, _ = found.pop("status"), found.pop("position")
+        counts = [
+            (real & (status == kind)).sum(axis=-1, dtype=jnp.int32) for kind in range(DIVERGED + 1)
+        ]
+        paths = found["displacement"][..., : run.keep_paths]
+        return {name: _sums(one, real) for name, one in found.items()}, counts, paths
+
+    firsts = block * jnp.arange(-(-run.trials // block), dtype=jnp.uint32)
+    each = jax.checkpoint(one_block, prevent_cse=False) if len(firsts) > 1 else one_block
+    sums, counts, paths = jax.lax.map(each, firsts)
+    moments = _merged(sums.pop("displacement"))
+    paths = paths.transpose(0, 3, 1, 2).reshape(-1, *moments[0].shape)[: run.keep_paths]
+    means = {name: _merged(one)[0] for name, one in sums.items()}
+    return Statistics(*moments, *(one.sum(axis=0) for one in counts), paths, means)  # type: ignore[call-arg, arg-type]

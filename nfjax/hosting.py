@@ -1,0 +1,41 @@
+"""A NumPy function with a known Jacobian, as a JAX function that jit, vmap, grad and jvp accept."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfjax.numerics import contract
+
+# From a vector, and whether the Jacobian is wanted, to a vector and that Jacobian or None.
+Hosted = Callable[[np.ndarray, bool], tuple[np.ndarray, Any]]
+
+
+def on_host(function: Hosted, outputs: int) -> Callable[[Array], Float[Array, " outputs"]]:
+    """It has first derivatives only."""
+
+    def call(vector: Array, with_jacobian: bool) -> Any:
+        shapes = [(outputs,), (outputs, len(vector))][: 1 + with_jacobian]
+
+        def plain(values: Any) -> list[np.ndarray]:
+            found = function(np.asarray(values, float), with_jacobian)
+            return [np.asarray(one, vector.dtype) for one in found[: len(shapes)]]
+
+        if not isinstance(vector, jax.core.Tracer):
+            return list(map(jnp.asarray, plain(vector)))
+        results = [jax.ShapeDtypeStruct(shape, vector.dtype) for shape in shapes]
+        return jax.pure_callback(plain, results, vector, vmap_method="sequential")
+
+    @jax.custom_jvp
+    def wrapped(vector: Array) -> Array:
+        return call(vector, False)[0]
+
+    @wrapped.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value, jacobian = call(primals[0], True)
+        return value, contract(tangents[0], jacobian.T)
+
+    return wrapped

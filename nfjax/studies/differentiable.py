@@ -1,0 +1,202 @@
+"""Ensembles and theory as pure functions, for users' own JAX programs."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfjax.engine.pure import Statistics, ensemble_statistics
+from nfjax.engine.settings import Run
+from nfjax.errors import InputError
+from nfjax.hosting import on_host
+from nfjax.model.drive import VelocityTrace
+from nfjax.model.network import Model
+from nfjax.model.span import general_structure, hides_tracers, within_structure
+from nfjax.numerics import with_array_leaves
+from nfjax.observe.trackers import Tracker, default_tracker, track_names
+from nfjax.streams import seed_key
+from nfjax.studies.job import Experiment, make_job
+from nfjax.studies.limits import theory_limits
+from nfjax.studies.simulate import layout_for
+from nfjax.studies.variation import FromVector, Variation, as_vector
+
+Source = Model | Callable[[Any], Model]
+# Reverse mode keeps several arrays for each step of a leg, so its blocks are this much smaller.
+BLOCK_SHRINKAGE = 4
+
+
+class _Anchored(eqx.Module):
+    """Gives a model the domain and the sample times of the example, which do not vary."""
+
+    example: Any
+
+    def __call__(self, model: Model) -> Model:
+        return eqx.tree_at(_anchors, model, self.example)
+
+
+def _anchors(model: Model) -> list[Any]:
+    times = [model.velocity.time] if isinstance(model.velocity, VelocityTrace) else []
+    return [model.domain.length, *times]
+
+
+def _vary(source: Source, at: Any, run: Run, track: Tracker | None) -> tuple[Variation, Any, Any]:
+    """With the function from an argument to a model, and the example argument."""
+    if isinstance(source, Model) != (at is None):
+        raise InputError(
+            "at",
+            "it goes with a function, and only then",
+            "Give a model, or a function that builds one and at=its argument",
+        )
+    if any(isinstance(one, jax.core.Tracer) for one in jax.tree.leaves((source, at))):
+        raise InputError(
+            "at",
+            "the example is being traced",
+            "Make this function once, outside jit and grad, and call it inside",
+        )
+    example = with_array_leaves(source if at is None else at)
+    build: Any = _Anchored(_anchors(example)) if at is None else source
+    with jax.enable_x64(True):
+        track = track or default_tracker(build(example))
+    return Variation(FromVector(build, example), as_vector(example), run, track), build, example
+
+
+@dataclass(frozen=True, eq=False)
+class EnsembleFunction:
+    """Call it with a model or with parameters, like `example`, and a JAX key or a seed."""
+
+    example: Any = field(repr=False)
+    path: str
+    times: np.ndarray = field(repr=False)
+    _variation: Variation = field(repr=False)
+    _build: Callable[[Any], Model] = field(repr=False)
+    _block: int = field(repr=False)
+
+    def __call__(self, argument: Any, key: Any = None) -> Statistics:
+        run = self._variation.run
+        if run.precision == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            raise InputError(
+                "run.precision",
+                "JAX is in 32-bit mode",
+                'Call this within jax.enable_x64(True), or use "float32"',
+            )
+        if key is None or isinstance(key, numbers.Integral):
+            words = jnp.asarray(seed_key(run.seed if key is None else int(key)))
+        else:
+            words = jax.random.bits(key, (2,), jnp.uint32)
+        argument = jax.tree.map(_as_float_array, argument)
+        if run.equation == "phases":
+            return _run_process(self._phase_process(argument), words, run, self._block)
+        plan, model = self._variation.plan, self._build(argument)
+        if isinstance(self.example, Model) and hides_tracers(model):
+            # What a closure holds is not among the leaves that the plan has allowed for.
+            recipe = self._variation.recipe("grid", general_structure(model, plan.structure))
+            return _run_model(recipe, model, words, run, self._block)
+        recipe = self._variation.recipe(plan.path, plan.structure)
+        return _run_built(recipe, self._build, argument, words, run, self._block)
+
+    def _phase_process(self, argument: Any) -> Any:
+        variation = self._variation
+        _refuse_closures(argument)
+        example = variation.phase_process(variation.vector)
+
+        def numbers_at(vector: np.ndarray, with_jacobian: bool) -> tuple[np.ndarray, Any]:
+            values = as_vector(variation.phase_process(vector))
+            return values, variation.phase_jacobian(vector) if with_jacobian else None
+
+        found = on_host(numbers_at, len(as_vector(example)))(jnp.asarray(as_vector(argument)))
+        return FromVector(lambda process: process, example)(found)
+
+
+def _as_float_array(leaf: Any) -> Any:
+    return (
+        jnp.asarray(leaf, float) if isinstance(leaf, float) or eqx.is_inexact_array(leaf) else leaf
+    )
+
+
+_run_process = eqx.filter_jit(ensemble_statistics)
+
+
+def _run_model(recipe: Any, model: Model, key: Array, run: Run, block: int) -> Statistics:
+    recipe, model = jax.tree.map(_as_float_array, (recipe, model))
+    found = ensemble_statistics(recipe(model, run.settle_steps or None), key, run, block)
+    solved = within_structure(model, recipe.structure, recipe.path)
+    spoilt = jnp.where(solved, 1, jnp.nan)
+    return jax.tree.map(lambda one: one * spoilt if eqx.is_inexact_array(one) else one, found)
+
+
+@eqx.filter_jit
+def _run_built(
+    recipe: Any, build: Any, argument: Any, key: Array, run: Run, block: int
+) -> Statistics:
+    return _run_model(recipe, build(argument), key, run, block)
+
+
+def _refuse_closures(argument: Any) -> None:
+    if isinstance(argument, Model) and hides_tracers(argument):
+        raise InputError(
+            "model",
+            "a function in it closes over a traced value, which the theory cannot see",
+            "Pass a function that builds the model, with at=its parameters",
+        )
+
+
+def make_ensemble(
+    model: Source, run: Run, track: Tracker | None = None, *, at: Any = None
+) -> EnsembleFunction:
+    """A pure function from (model, key) to statistics, for jit, vmap, grad and jvp.
+
+    `model` is an example of the models it will get. Or it is a function from parameters to a
+    model, `at` is an example of them, and the result takes (parameters, key). That lets the
+    planner keep a fast path which only other parameters would leave.
+    """
+    variation, build, example = _vary(model, at, run, track)
+    experiment = Experiment(variation.model_at(variation.vector), run, variation.track)
+    point = replace(make_job(lambda _: experiment, {}).points[0], plan=variation.plan)
+    block = layout_for(point, replace(run, workers=1), BLOCK_SHRINKAGE).block
+    path = variation.plan.path if run.equation == "field" else run.equation
+    return EnsembleFunction(example, path, run.times, variation, build, block)
+
+
+class Limits(NamedTuple):
+    velocity: Float[Array, " tracks"]
+    variance_rate: Float[Array, " tracks"]
+
+
+@dataclass(frozen=True, eq=False)
+class TheoryFunction:
+    """Call it with a model or with parameters, like `example`."""
+
+    example: Any = field(repr=False)
+    _variation: Variation = field(repr=False)
+
+    def __call__(self, argument: Any) -> Limits:
+        variation = self._variation
+        _refuse_closures(argument)
+        vector = jnp.asarray(as_vector(argument))
+        if jax.tree.structure(argument) != jax.tree.structure(self.example) or len(vector) != len(
+            variation.vector
+        ):
+            raise InputError("model", "it is not built like the example", "Change only its numbers")
+
+        def limits_at(vector: np.ndarray, with_jacobian: bool) -> tuple[np.ndarray, Any]:
+            values, jacobian = theory_limits(variation, vector)
+            return values.ravel(), jacobian.reshape(values.size, -1)
+
+        count = len(track_names(variation.surveys[0].model, variation.track))
+        return Limits(*on_host(limits_at, 2 * count)(vector).reshape(2, count))
+
+
+def make_theory(model: Source, track: Tracker | None = None, *, at: Any = None) -> TheoryFunction:
+    """A function from a model to its long-time limits, for jit, vmap, grad and jvp.
+
+    `model` and `at` are as for `make_ensemble`. The limits are those of one phase a neutral mode.
+    """
+    unused = Run(dt=1, duration=1, record_every=1, trials=1)
+    variation, _, example = _vary(model, at, unused, track)
+    return TheoryFunction(example, variation)

@@ -1,0 +1,51 @@
+"""The theory's long-time limits with their Jacobian, for patterns and for items."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfjax.compiling import once_jit
+from nfjax.model.functions import evaluate
+from nfjax.model.interfaces import find_interfaces
+from nfjax.model.structure import survey
+from nfjax.numerics import wrap
+from nfjax.observe.trackers import Items, check_tracker
+from nfjax.studies.variation import Variation
+from nfjax.theory.implicit import limits_and_jacobian
+from nfjax.theory.route import predict_checked
+from nfjax.theory.steady import NoTheory
+
+
+def theory_limits(
+    variation: Variation, vector: np.ndarray
+) -> tuple[Float[np.ndarray, "2 tracks"], Float[np.ndarray, "2 tracks parameters"]]:
+    """Velocities and then variance rates. Raises NoTheory where the theory declines."""
+    checked = survey(variation.model_at(vector))
+    check_tracker(checked, variation.track)
+    prediction = predict_checked(checked, variation.track, "single")
+    if prediction.reason:
+        raise NoTheory(prediction.reason)
+    with jax.enable_x64(True):
+        if not isinstance(variation.track, Items):
+            return limits_and_jacobian(variation.build, vector, prediction, variation.repeats)
+        if not prediction.items:
+            raise NoTheory("items have gradients only where the interface equations apply")
+        slopes = np.asarray(_item_rate_slopes(variation.build, vector))[list(checked.model.homes)]
+    return np.stack([prediction.velocity, prediction.variance_rate]), np.stack([0 * slopes, slopes])
+
+
+@once_jit
+def _item_rate_slopes(build: Any, vector: Array) -> Float[Array, "layers parameters"]:
+    def rates(at: Array) -> Array:
+        model = build(at)
+        edges, contrasts = find_interfaces(model), []
+        for noise, half_width in zip(model.noises, edges.half_width, strict=True):
+            lags = wrap(jnp.stack([0 * half_width, 2 * half_width]), model.domain.length)
+            correlation = noise.correlation if noise and noise.correlation is not None else 0.0
+            contrasts.append(jnp.subtract(*evaluate(correlation, lags)))
+        return (edges.amplitude / (edges.slope * edges.tau)) ** 2 * jnp.stack(contrasts) / 2
+
+    return jax.jacrev(rates)(vector)

@@ -1,0 +1,222 @@
+"""A model whose parameters vary: a plan that holds around them, and the process for each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from nfjax.compiling import setup_jit
+from nfjax.engine.field import build_process
+from nfjax.engine.interfaces import build_interfaces, memory_steps
+from nfjax.engine.phases import prepare_phases
+from nfjax.engine.planner import Plan, make_plan
+from nfjax.engine.process import Process
+from nfjax.engine.settings import Run
+from nfjax.engine.spikes import refuse_gradient
+from nfjax.engine.tangent import TangentProcess, push_forward
+from nfjax.errors import InputError
+from nfjax.model.interfaces import against_interfaces
+from nfjax.model.network import Model
+from nfjax.model.structure import Structure, Survey, harmonics_in, survey
+from nfjax.numerics import to_host, with_array_leaves
+from nfjax.observe.trackers import Tracker
+from nfjax.studies.job import Experiment, Point
+from nfjax.studies.reduced import reduce_point
+
+# Parameters move by about this share of their size, or of 1 at 0, to show what they can change.
+NUDGE = 0.01
+# The same for central differences of a phase equation.
+DIFFERENCE_STEP = 1e-3
+MAX_DIFFERENCED = 64
+
+
+class FromVector(eqx.Module):
+    """`build` as a function of one vector, which holds the floating-point leaves of `tree`."""
+
+    build: Callable[[Any], Model]
+    tree: Any
+
+    def __call__(self, vector: Any) -> Model:
+        leaves, structure = jax.tree.flatten(self.tree)
+        end = 0
+        for index, leaf in enumerate(leaves):
+            if eqx.is_inexact_array(leaf):
+                leaves[index], end = (
+                    vector[end : end + leaf.size].reshape(leaf.shape),
+                    end + leaf.size,
+                )
+        return self.build(jax.tree.unflatten(structure, leaves))
+
+
+def as_vector(tree: Any) -> Any:
+    leaves = [
+        one for one in jax.tree.leaves(tree) if isinstance(one, float) or eqx.is_inexact_array(one)
+    ]
+    xp = jnp if any(isinstance(one, jax.core.Tracer) for one in leaves) else np
+    return xp.concatenate([xp.ravel(xp.asarray(one, float)) for one in leaves] or [np.zeros(0)])
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The models `build(vector)` around `vector`, for one run and tracker."""
+
+    build: Callable[[Any], Model]
+    vector: Float[np.ndarray, " parameters"]
+    run: Run
+    track: Tracker
+    names: tuple[str, ...] = ()
+
+    def model_at(self, vector: np.ndarray) -> Model:
+        with jax.enable_x64(True):
+            return with_array_leaves(self.build(np.asarray(vector, float)))
+
+    @cached_property
+    def surveys(self) -> list[Survey]:
+        """Here, and nearby with no parameter at a special value such as 0."""
+        here = survey(self.model_at(self.vector))
+        steps = np.random.default_rng(0).uniform(0.5, 1, len(self.vector)) * NUDGE * self._sizes
+        refusals = []
+        for way in (1, -1, np.where(self.vector == 0, 1, -1)):
+            try:
+                near = survey(self.model_at(self.vector + way * steps))
+            except InputError as refusal:
+                refusals.append(refusal)
+                continue
+            _check_differentiable(here, near, self.run)
+            return [here, near]
+        raise InputError(
+            refusals[0].key,
+            f"there is no gradient, because after a small change {refusals[0].cause}",
+            "Leave out the parameter that this depends on",
+        )
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        return np.where(self.vector == 0, 1, np.abs(self.vector))
+
+    @cached_property
+    def plan(self) -> Plan:
+        return make_plan(self.surveys, self.track, [self.run] * 2)
+
+    def checked(self) -> "Variation":
+        """Refuses an ensemble that has no gradient, before anything runs."""
+        spikes = self.surveys[0].model.spikes
+        if self.plan and spikes and spikes.counts == "exact" and self.run.equation == "field":
+            refuse_gradient()
+        return self
+
+    @property
+    def repeats(self) -> int:
+        """How often the heterogeneity repeats round the ring, or 0 if there is none."""
+        varying = [one for each in self.surveys for one in each.samples.gains + each.samples.inputs]
+        present = harmonics_in(np.fft.rfft(one) for one in varying)
+        return int(np.gcd.reduce(np.array(present, int)))
+
+    def phase_process(self, vector: np.ndarray) -> Process:
+        model = self.model_at(vector)
+        point = Point({}, Experiment(model, self.run, self.track), survey(model), self.plan)
+        prediction, _, first = reduce_point(point)
+        return prepare_phases(prediction.phase_equation, first, self.run.dt, "float64")
+
+    def phase_jacobian(self, vector: np.ndarray) -> Float[np.ndarray, "numbers parameters"]:
+        """Of the phase process's numbers. The theory that makes them is differenced in float64."""
+        if len(vector) > MAX_DIFFERENCED:
+            raise InputError(
+                "run.equation",
+                f"a phase equation has gradients for at most {MAX_DIFFERENCED} parameters",
+                'Use "field"',
+            )
+        columns, size = [], len(as_vector(self.phase_process(vector)))
+        for step in np.diag(DIFFERENCE_STEP * np.where(vector == 0, 1, np.abs(vector))):
+            high, low = (as_vector(self.phase_process(vector + way * step)) for way in (1, -1))
+            if not len(high) == len(low) == size:
+                raise InputError(
+                    "run.equation",
+                    "the phase equation gains or loses a term at these parameters",
+                    'Move a parameter away from 0, or use "field"',
+                )
+            columns.append(np.nan_to_num(high - low) / (2 * step.sum()))
+        return np.transpose(columns)
+
+    def tangent_process(self, vector: np.ndarray | None = None) -> TangentProcess:
+        """Built and settled in float64, and rounded to the run's precision."""
+        vector = self.vector if vector is None else vector
+        with jax.enable_x64(True):
+            if self.run.equation == "phases":
+                process = self.phase_process(vector)
+                unravel = ravel_pytree(eqx.filter(process, eqx.is_inexact_array))[1]
+                both = process, jax.vmap(unravel)(self.phase_jacobian(vector).T)
+            else:
+                settle = jnp.int32(self.run.settle_steps) if self.run.settle_steps else None
+                recipe = self.recipe(self.plan.path, self.plan.structure)
+                both = _with_slopes(recipe, self.build, vector, settle)
+            return to_host(TangentProcess(*both), self.run.precision)
+
+    def recipe(self, path: str, structure: Structure) -> "Recipe":
+        track, dt = with_array_leaves((self.track, self.run.dt))
+        past = memory_steps(self.surveys[0].model, self.run)
+        return Recipe(track, dt, self.run.equation, path, structure, past)
+
+
+class Recipe(eqx.Module):
+    """From a model with traced numbers to its field or interface process."""
+
+    track: Tracker
+    dt: Any
+    equation: str = eqx.field(static=True)
+    path: str = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
+    past: int = eqx.field(static=True)
+
+    def __call__(self, model: Model, settle_steps: Any) -> Process:
+        if self.equation != "field":
+            return build_interfaces(model, self.structure, self.dt, self.equation, self.past)
+        process = build_process(model, self.track, self.path, self.structure, self.dt, settle_steps)
+        return replace(process, clipped=True)
+
+
+@setup_jit
+def _with_slopes(recipe: Recipe, build: Any, vector: Array, settle_steps: Any) -> tuple[Any, Any]:
+    return push_forward(
+        lambda at: recipe(build(at), settle_steps), (vector,), (jnp.eye(len(vector)),)
+    )
+
+
+def _check_differentiable(here: Survey, near: Survey, run: Run) -> None:
+    if here.model.domain.length != near.model.domain.length:
+        raise InputError("domain.length", "it has no gradient", "Leave out its parameters")
+    for layer, (form, other) in enumerate(zip(here.noises, near.noises, strict=True)):
+        if not (form and other):
+            continue
+        faint = [one.samples.correlations[layer] for one in (here, near)]
+        if form.kind == "harmonics" and _gains_power(*faint):
+            raise InputError(
+                f"{here.model.noise_key(layer)}.correlation",
+                "a harmonic of it is exactly 0 here, where a trial has no finite derivative",
+                "Start its weight at a small positive value",
+            )
+        sizes = [np.abs(one.samples.amplitudes[layer]).max() for one in (here, near)]
+        if sizes[0] == 0 < sizes[1]:
+            raise InputError(
+                f"{here.model.noise_key(layer)}.amplitude",
+                "it is exactly 0 here, where the variance may have no derivative",
+                "Start it at a small positive value, or leave out its parameter",
+            )
+    if run.equation not in ("field", "phases") and (obstacle := against_interfaces(near)):
+        raise InputError(
+            "run.equation",
+            f"there is no gradient, because after a small change {obstacle}",
+            'Leave out the parameter that this depends on, or use "field"',
+        )
+
+
+def _gains_power(before: np.ndarray, after: np.ndarray) -> bool:
+    old, new = (np.abs(np.fft.rfft(one)) for one in (before, after))
+    return bool(((old <= 1e-12 * old.max()) & (new > 1e-6 * new.max())).any())

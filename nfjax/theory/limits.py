@@ -1,0 +1,98 @@
+"""A neutral mode's velocity and variance rate as a JAX function of the pattern and its adjoint."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from nfjax.model.domains import Ring
+from nfjax.model.equation import Fields
+from nfjax.model.functions import evaluate
+from nfjax.model.network import Model
+from nfjax.theory.frame import Profile, plain_equation
+from nfjax.theory.noise import noise_covariance
+
+SHIFTS, NODES = 128, 512
+
+
+def without_heterogeneity(model: Model) -> Model:
+    x, now = model.domain.x, jnp.zeros(())
+    return replace(
+        model,
+        layers=[replace(one, input=evaluate(one.input, x, now).mean()) for one in model.layers],
+        connections=[replace(one, gain=evaluate(one.gain, x).mean()) for one in model.connections],
+    )
+
+
+def phase_limits(
+    model: Model,
+    profile: Profile,
+    firing: Fields,
+    adjoint: Profile,
+    speed: Array,
+    repeats: int,
+    dx: Any,
+) -> Float[Array, " 2"]:
+    """The phase moves by `adjoint` . du. Heterogeneity repeats `repeats` times, or 0 if absent."""
+    uniform = without_heterogeneity(model)
+    noise = noise_covariance(uniform, profile, adjoint[None])[0, 0]
+    velocity = speed + (adjoint * _induced_drift(model, profile, dx)).sum()
+    if not repeats:
+        return jnp.stack([velocity, noise])
+    ring = Ring(model.domain.length, model.domain.points)
+    whole, mean = (plain_equation(one, False) for one in (model, uniform))
+    spectra = jnp.fft.rfft(jnp.stack([profile, jnp.stack(firing), adjoint]))
+
+    def pinning(shift: Array) -> Array:
+        u, rates, moved = jnp.fft.irfft(spectra * jnp.exp(-ring.derivative * shift), ring.points)
+        slopes = (
+            jnp.stack(one(tuple(u), jnp.zeros(()), None, tuple(rates))) for one in (whole, mean)
+        )
+        return (moved * jnp.subtract(*slopes)).sum()
+
+    period = ring.length / repeats
+    samples = jax.vmap(pinning)(jnp.arange(SHIFTS) * period / SHIFTS)
+    drift = velocity + jnp.fft.irfft(jnp.fft.rfft(samples), NODES) * NODES / SHIFTS
+    return _in_washboard(drift, period, noise)
+
+
+def _induced_drift(model: Model, profile: Profile, dx: Any) -> Any:
+    """What Stratonovich noise adds to du/dt when written as Ito noise."""
+    rows = []
+    for layer, noise, u in zip(model.layers, model.noises, profile, strict=True):
+        if noise is None or not model.stratonovich:
+            rows.append(jnp.zeros_like(u))
+            continue
+        size, slope = jax.jvp(lambda at, a=noise.amplitude: evaluate(a, at), (u,), (1 + 0 * u,))
+        peak = 1 / dx if noise.correlation is None else evaluate(noise.correlation, jnp.zeros(()))
+        rows.append(size * slope * peak / (2 * layer.tau**2))
+    return jnp.stack(rows)
+
+
+def _in_washboard(drift: Float[Array, " nodes"], period: Any, noise: Array) -> Float[Array, " 2"]:
+    """From the mean times to cross one period against and with the tilt, in logs."""
+    way, count = jnp.where(drift.mean() < 0, -1, 1), len(drift)
+    rises = jnp.where(way < 0, -drift[::-1], drift) * (2 * period / count / noise)
+    # The log of the mean of exp(-rise s) over a cell, which is exact for a constant drift.
+    small, size = jnp.abs(rises) < 1e-4, jnp.maximum(jnp.abs(rises), 1e-4)
+    within = jnp.where(
+        small, -rises / 2, jnp.log(-jnp.expm1(-size) / size) + jnp.maximum(-rises, 0)
+    )
+    nodes = np.arange(count)
+
+    def log_mean(cells: np.ndarray) -> Array:
+        passed = jnp.cumsum(rises[cells], axis=1) - rises[cells]
+        return logsumexp(within[cells] - passed, axis=1) - np.log(count)
+
+    behind, ahead = (
+        log_mean((nodes[:, None] - 1 - nodes) % count),
+        log_mean((nodes[:, None] + nodes) % count),
+    )
+    time = logsumexp(behind) - np.log(count)
+    velocity = -jnp.expm1(-rises.sum()) * noise / (2 * period) * jnp.exp(-time)
+    spread = logsumexp(2 * behind + ahead) - np.log(count) - 3 * time
+    return jnp.stack([way * velocity, noise * jnp.exp(spread)])
