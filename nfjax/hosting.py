@@ -1,6 +1,7 @@
 """A NumPy function with a known Jacobian, as a JAX function that jit, vmap, grad and jvp accept."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,7 +22,9 @@ def on_host(function: Hosted, outputs: int) -> Callable[[Array], Float[Array, " 
         shapes = [(outputs,), (outputs, len(vector))][: 1 + with_jacobian]
 
         def plain(values: Any) -> list[np.ndarray]:
-            found = function(np.asarray(values, float), with_jacobian)
+            # A thread of its own keeps it clear of whatever the caller is tracing.
+            with ThreadPoolExecutor(1) as pool:
+                found = pool.submit(function, np.asarray(values, float), with_jacobian).result()
             return [np.asarray(one, vector.dtype) for one in found[: len(shapes)]]
 
         if not isinstance(vector, jax.core.Tracer):

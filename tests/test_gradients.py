@@ -53,19 +53,19 @@ def assert_matches_differences(function, at, step=1e-5, rel=0.01):
     """Reverse mode against central differences, for each parameter."""
     compiled, gradient = jax.jit(function), jax.jit(jax.grad(function))(at)
     for name, value in at.items():
-        high, low = (compiled(at | {name: value + one}) for one in (step, -step))
+        high, low = (float(compiled(at | {name: value + one})) for one in (step, -step))
         assert abs(high - low) > 0, name
-        assert gradient[name] == pytest.approx((high - low) / (2 * step), rel=rel), name
+        assert float(gradient[name]) == pytest.approx((high - low) / (2 * step), rel=rel), name
 
 
 @pytest.mark.parametrize(
     ("build", "at", "settings"),
     [
         (bump, BUMP, {"path": "edges"}),
-        (bump, BUMP, {"path": "modal"}),
+        pytest.param(bump, BUMP, {"path": "modal"}, marks=slow),
         pytest.param(bump, BUMP, {"path": "grid"}, marks=slow),
         pytest.param(pair, ITEMS, {}, marks=slow),
-        (pair, ITEMS, {"equation": "interfaces"}),
+        pytest.param(pair, ITEMS, {"equation": "interfaces"}, marks=slow),
         pytest.param(pair, ITEMS, {"equation": "centroids"}, marks=slow),
         pytest.param(
             bump, BUMP | {"depth": 0.02, "cue": 0.01, "v": 0.01}, {"equation": "phases"}, marks=slow
@@ -95,7 +95,11 @@ def test_pure_ensemble_is_the_simulated_one_and_maps_over_seeds():
         assert getattr(found, name) == pytest.approx(data[f"displacement_{name}"].values, abs=1e-5)
     keys = jax.random.split(jax.random.key(0), 2)
     mapped = jax.vmap(lambda key: ensemble(model, key).variance[-1, 0])(keys)
-    assert mapped[0] != mapped[1] == pytest.approx(ensemble(model, keys[1]).variance[-1, 0], 1e-4)
+    assert (
+        mapped[0]
+        != mapped[1]
+        == pytest.approx(ensemble(model, keys[1]).variance[-1, 0].item(), 1e-4)
+    )
 
 
 class _Kernel(eqx.Module):
@@ -117,11 +121,12 @@ def test_a_zero_coefficient_keeps_its_gradient_as_a_leaf_or_in_a_closure():
         jax.jvp(lambda b, f=f, k=k: f(with_kernel(k(b))).variance[-1, 0], (0.0,), (1.0,))[1]
         for f, k in ((as_leaf, _Kernel), (hidden, lambda b: lambda x: _Kernel(b)(x)))
     ]
-    assert abs(slopes[0]) > 1e-4 and slopes[1] == pytest.approx(slopes[0], rel=0.01)
+    assert abs(slopes[0]) > 1e-4 and slopes[1] == pytest.approx(float(slopes[0]), rel=0.01)
     # A model that has left the planned path gives NaN, and not the answer for another model.
     assert np.isnan(hidden(with_kernel(_Kernel(0.3))).variance[-1, 0])
 
 
+@slow
 def test_gradients_are_finite_at_zero_activity_and_with_lost_trials():
     def build(p):
         noise = nf.Noise(lambda u: jnp.sqrt(p * jnp.abs(u)), "white")

@@ -76,6 +76,7 @@ class EnsembleFunction:
     _variation: Variation = field(repr=False)
     _build: Callable[[Any], Model] = field(repr=False)
     _block: int = field(repr=False)
+    _phases: Any = field(repr=False)  # the example's process, for a phase equation
 
     def __call__(self, argument: Any, key: Any = None) -> Statistics:
         run = self._variation.run
@@ -101,9 +102,8 @@ class EnsembleFunction:
         return _run_built(recipe, self._build, argument, words, run, self._block)
 
     def _phase_process(self, argument: Any) -> Any:
-        variation = self._variation
+        variation, example = self._variation, self._phases
         _refuse_closures(argument)
-        example = variation.phase_process(variation.vector)
 
         def numbers_at(vector: np.ndarray, with_jacobian: bool) -> tuple[np.ndarray, Any]:
             values = as_vector(variation.phase_process(vector))
@@ -160,7 +160,8 @@ def make_ensemble(
     point = replace(make_job(lambda _: experiment, {}).points[0], plan=variation.plan)
     block = layout_for(point, replace(run, workers=1), BLOCK_SHRINKAGE).block
     path = variation.plan.path if run.equation == "field" else run.equation
-    return EnsembleFunction(example, path, run.times, variation, build, block)
+    phases = variation.phase_process(variation.vector) if path == "phases" else None
+    return EnsembleFunction(example, path, run.times, variation, build, block, phases)
 
 
 class Limits(NamedTuple):
@@ -174,6 +175,7 @@ class TheoryFunction:
 
     example: Any = field(repr=False)
     _variation: Variation = field(repr=False)
+    _tracks: int = field(repr=False)
 
     def __call__(self, argument: Any) -> Limits:
         variation = self._variation
@@ -188,8 +190,7 @@ class TheoryFunction:
             values, jacobian = theory_limits(variation, vector)
             return values.ravel(), jacobian.reshape(values.size, -1)
 
-        count = len(track_names(variation.surveys[0].model, variation.track))
-        return Limits(*on_host(limits_at, 2 * count)(vector).reshape(2, count))
+        return Limits(*on_host(limits_at, 2 * self._tracks)(vector).reshape(2, -1))
 
 
 def make_theory(model: Source, track: Tracker | None = None, *, at: Any = None) -> TheoryFunction:
@@ -199,4 +200,5 @@ def make_theory(model: Source, track: Tracker | None = None, *, at: Any = None) 
     """
     unused = Run(dt=1, duration=1, record_every=1, trials=1)
     variation, _, example = _vary(model, at, unused, track)
-    return TheoryFunction(example, variation)
+    tracks = track_names(variation.surveys[0].model, variation.track)
+    return TheoryFunction(example, variation, len(tracks))
