@@ -2,7 +2,8 @@
 
 import gc
 import sys
-import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -66,6 +67,16 @@ def _load(source: str, assignments: list[str] | None, device: str | None = None)
     return nfjax.load_config(source, overrides | ({"run.device": device} if device else {}))
 
 
+@contextmanager
+def _resumable() -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, OSError) as stop:
+        cause = "Interrupted" if isinstance(stop, KeyboardInterrupt) else f"Error: {stop}"
+        print(f"{cause}. Finished trials are saved, and the same command resumes.", file=sys.stderr)
+        raise typer.Exit(1) from None
+
+
 @app.command()
 def run(
     source: Source,
@@ -78,41 +89,55 @@ def run(
         bool, typer.Option("--overwrite", help="Replace another config's results in DIR.")
     ] = False,
     wrt: Parameters = None,
+    part: Annotated[
+        str | None, typer.Option(metavar="I/N", help="Run only share I of N, for `nfjax merge`.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster's workers.")
+    ] = None,
 ) -> None:
-    """Simulate an experiment, and write results.nc and figures."""
-    from nfjax.config.load import job_of
-    from nfjax.report import console as terminal
-    from nfjax.report import figures, recall, summary
-    from nfjax.runs import execute, store
-    from nfjax.studies.results import losses
+    """Simulate an experiment, and write results.nc and figures. The same command resumes it."""
+    from nfjax.report.running import run_and_report
+    from nfjax.runs.parts import parse_part
 
-    started, screen = time.monotonic(), terminal.console()
-    config = _load(source, assignments, device)
-    job = job_of(config)
-    variations = execute.variations_of(config, job, wrt or [])
-    folder = out or store.default_folder(Path(source).stem, config)
-    store.claim_folder(folder, config, overwrite)
-    screen.print(config.title or source, style="bold")
-    in_field = job.points[0].experiment.run.equation == "field"
-    planned = (one.plan for one in (variations or job.points) if in_field)  # type: ignore[attr-defined]
-    for path, reason in dict.fromkeys((plan.path, plan.reason) for plan in planned):
-        screen.print(f"Path: {path} ({reason})")
-    with terminal.progress_bar(job.trial_steps) as progress:
-        data = execute.execute(config, job, progress, variations)
-    store.save(data, folder / store.RESULTS)
-    if "recall_mse" in data:
-        screen.print("", *recall.recall_summary(data), sep="\n")
-    else:
-        screen.print("", summary.summary(data), "", *summary.comparison(data), sep="\n")
-    for part in summary.sensitivities(data):
-        screen.print(part)
-    for note in losses(data):
-        terminal.console(stderr=True).print(f"Warning: {note}")
-    names = ", ".join([store.RESULTS, *(path.name for path in figures.draw_run(data, folder))])
-    screen.print(
-        f"{job.trial_steps:.3g} trial-steps on {data.attrs['device']}, "
-        f"{time.monotonic() - started:.1f} s in all. Wrote {folder}: {names}"
-    )
+    share, config = parse_part(part) if part else None, _load(source, assignments, device)
+    with _resumable():
+        run_and_report(
+            config, out, overwrite=overwrite, wrt=wrt or [], part=share, scheduler=scheduler
+        )
+
+
+@app.command()
+def merge(
+    folders: Annotated[
+        list[Path],
+        typer.Argument(metavar="DIR...", help="The parts' folders. The first gets the results."),
+    ],
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace another config's results.")
+    ] = False,
+) -> None:
+    """Put together the parts of a run, or name those that are missing."""
+    from nfjax.report.running import merge_and_report
+
+    merge_and_report(folders, overwrite=overwrite)
+
+
+@app.command()
+def converge(source: Source, assignments: Assignments = None, device: Device = None) -> None:
+    """Halve dt and then dx, and compare each change with the standard error."""
+    from nfjax.report.verification import show_convergence
+
+    show_convergence(_load(source, assignments, device))
+
+
+@app.command()
+def check(device: Device = None) -> None:
+    """Run the reference cases on this machine. Exits 1 if one comes out wrong."""
+    from nfjax.report.verification import check_device
+
+    if not check_device(device or "auto"):
+        raise typer.Exit(1)
 
 
 @app.command()
@@ -185,7 +210,9 @@ def reproduce(
     from nfjax.report.reproduction import reproduce_paper
 
     folder = out or Path("results", Path(paper).stem + "-quick" * quick)
-    if not reproduce_paper(paper, figure or [], folder, quick=quick, overwrite=overwrite):
+    with _resumable():
+        passed = reproduce_paper(paper, figure or [], folder, quick=quick, overwrite=overwrite)
+    if not passed:
         raise typer.Exit(1)
 
 

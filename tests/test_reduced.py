@@ -68,7 +68,7 @@ def test_two_wells_a_period_against_simulated_paths():
         np.zeros(1), np.full((1, 1), noise), np.zeros((1, 1)), (), (force,), np.eye(1)
     )
     run = short_run(dt=0.025, record_every=0.05, duration=500, trials=trials, keep_paths=trials)
-    paths = run_phases(equation, np.zeros(1), run).paths["displacement"][:, 2000:, 0].astype(float)
+    paths = run_phases(equation, np.zeros(1), run).paths()[:, 2000:, 0].astype(float)
     theory, span = board(drift, noise), 400
     moved, chain = paths[:, -1] - paths[:, 0], theory.markov_chain()
     assert abs(moved.mean() - theory.velocity * span) < 4 * moved.std() / np.sqrt(trials)

@@ -51,6 +51,8 @@ def test_a_users_figure_gives_pictures_data_checks_and_a_page(nfjax_command, tmp
     page = (tmp_path / "out/index.html").read_text()
     assert "<script>" not in page and "data:image/png" in page and "2 of 2 checks" in page
     assert (tmp_path / "out/mine.pdf").read_bytes().startswith(b"%PDF")
+    assert "1 studies from an earlier run" in reproduce_own(nfjax_command, tmp_path, OWN_FIGURE)[1]
+    assert json.loads((tmp_path / "out/checks.json").read_text()) == checks
     changed = OWN_FIGURE.replace("2000", "1000")
     assert reproduce_own(nfjax_command, tmp_path, changed)[0] == 2
 

@@ -21,6 +21,10 @@ def papers() -> dict[str, Path]:
     return {path.parent.name: path.parent for path in sorted(folder().glob("*/paper.toml"))}
 
 
+def reference() -> Path:
+    return folder() / "reference" / "expected.toml"
+
+
 def title(path: Path) -> str:
     return str(tomllib.loads(path.read_text(encoding="utf-8")).get("title", ""))
 

@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from nfjax.config.build import Builder, is_csv, resolve_parameters
 from nfjax.config.files import read_text
 from nfjax.config.overrides import assign, override
 from nfjax.config.schema import ConfigTable, validate_config
+from nfjax.config.spelling import lower_keys
 from nfjax.engine.settings import Run
 from nfjax.errors import InputError, located, suggest
 from nfjax.model.network import Model
@@ -90,13 +91,14 @@ def read_toml(path: Path) -> dict[str, Any]:
 def config_from(
     document: dict[str, Any], source: str, folder: Path, overrides: Mapping[str, Any]
 ) -> Config:
+    document = lower_keys(document)
     if isinstance(document.get("sweep"), dict):
         flat = _flatten(document["sweep"])
         document["sweep"] = {key.removeprefix("parameters."): one for key, one in flat.items()}
     for key, value in overrides.items():
         plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         override(document, key, list(plain) if isinstance(plain, tuple | range) else plain)
-    table = validate_config(document)
+    table = validate_config(lower_keys(document))
     if is_csv(table.drive.velocity):
         # A path in the file is relative to the file, and one in an override to where the user is.
         base = Path.cwd() if "drive.velocity" in overrides else folder
@@ -111,6 +113,17 @@ def config_from(
     first = {name: values[0] for name, values in sweep_axes(config).items() if values}
     experiment_at(config, first)
     return config
+
+
+def with_run(config: Config, **changes: Any) -> Config:
+    run = config._table.run.model_copy(update=changes)
+    return replace(config, _table=config._table.model_copy(update={"run": run}))
+
+
+def named_files(config: Config) -> list[Path]:
+    """Those that the model reads."""
+    velocity, weights = config._table.drive.velocity, config._table.weights or ()
+    return [Path(one) for one in [velocity] * is_csv(velocity) + [one.file for one in weights]]
 
 
 def sweep_axes(config: Config) -> dict[str, list[float]]:

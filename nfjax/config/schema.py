@@ -166,6 +166,7 @@ class RunTable(Table):
     keep_paths: Number = 0
     keep_fields: Number = 0
     bootstrap: Number = None
+    target_se: Number = None
     block: Number = None
     workers: Number = None
     device: str = "auto"

@@ -28,6 +28,7 @@ class Run:
     Time runs without noise from -`settle` to 0, and with noise from 0 to `duration`. The first
     `keep_paths` trials' displacements and the first `keep_fields` trials' fields are kept.
     With `bootstrap` resamples, the kept paths (by default all) give time-averaged rates.
+    It stops early once every final variance has a relative standard error below `target_se`.
     `block` (trials stepped together) and `workers` (threads) change speed, never a trial.
     `theory` has one phase for each of the "layers", a "single" one, or is "off". `equation`
     is the "field", the theory's "phases", or for items their "interfaces", "exact-interfaces",
@@ -47,6 +48,7 @@ class Run:
     keep_paths: int = 0
     keep_fields: int = 0
     bootstrap: int = 0
+    target_se: float | None = None
     block: int | None = None
     workers: int | None = None
     device: str = "auto"
@@ -61,6 +63,10 @@ class Run:
             object.__setattr__(self, name, float(value))
         self._count("trials", 1, 2**32 - 1)
         self._count("seed", 0, 2**63 - 1)
+        if self.target_se is not None and not 0 < self.target_se < 1:
+            raise InputError(
+                "run.target_se", f"it is {self.target_se!r}", "Give a share, such as 0.01"
+            )
         self._count("bootstrap", 0, 10_000)
         if self.bootstrap and not self.keep_paths:
             object.__setattr__(self, "keep_paths", self.trials)

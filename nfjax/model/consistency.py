@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nfjax.errors import InputError, suggest
-from nfjax.model.domains import Line
+from nfjax.model.domains import LINE_REACH, Line
 from nfjax.model.items import MAX_ITEMS
 
 if TYPE_CHECKING:
@@ -13,11 +13,14 @@ if TYPE_CHECKING:
 
 MAX_LAYERS = 1024
 MAX_DENSE_SIZE = 2**14
+# Grid values for one trial and its kernels. Setting up takes about 100 bytes for each.
+MAX_VALUES = 2**27
 
 
 def check_consistency(model: "Model") -> None:
     _check_layers(model)
     _check_connections(model)
+    _check_size(model)
     _check_noises(model)
     _check_items(model)
     _check_variability(model)
@@ -54,6 +57,21 @@ def _check_connections(model: "Model") -> None:
             raise InputError(
                 f"{key}.images", "a line has no periodic images", "Remove it, or use a ring"
             )
+
+
+def _check_size(model: "Model") -> None:
+    copies = 2 * LINE_REACH if isinstance(model.domain, Line) else 1
+    kernels = sum(
+        copies * (2 * one.images + 1) * (1 + 3 * one.averaged) for one in model.connections
+    )
+    values = (len(model.layers) + len(model.homes) + kernels) * model.domain.points
+    if values > MAX_VALUES:
+        raise InputError(
+            "domain.points",
+            f"the layers, items and kernels need {values:,} values, or about "
+            f"{values / 1e7:,.0f} GB to set up, and the limit is {MAX_VALUES:,}",
+            "Use fewer points, layers, connections or images",
+        )
 
 
 def _check_noises(model: "Model") -> None:

@@ -25,12 +25,16 @@ DELAY_BINS = 12
 
 
 def fit_and_report(config: Config, folder: Path, *, overwrite: bool) -> None:
+    with store.locked(folder):
+        _fit_in(config, folder, overwrite)
+
+
+def _fit_in(config: Config, folder: Path, overwrite: bool) -> None:
     started, screen = time.monotonic(), console()
     if not overwrite and _holds_another(folder, config):
         raise InputError(
             "--out", f"{folder} holds another fit", "Choose another folder, or add --overwrite"
         )
-    store.make_folder(folder)
     screen.print(config.title or config._source, style="bold")
     found = fit(
         config,

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from nfjax.config.expressions import compute
 from nfjax.config.figures import FigureFile, ImageTable, PanelTable, SeriesTable
@@ -83,7 +84,11 @@ def _draw_panel(axes: Axes, panel: PanelTable, scope: dict[str, Any], choice: di
     axes.set(xlabel=literal(panel.xlabel), ylabel=literal(panel.ylabel))
     axes.set_title(literal(": ".join(filter(None, [panel.title, chosen]))), fontsize=10)
     axes.set(**{name: limits for name in ("xlim", "ylim") if (limits := getattr(panel, name))})
-    axes.set(**{f"{name}scale": "log" for name in panel.log or ""})
+    for name in panel.log or "":
+        axes.set(**{f"{name}scale": "log"})
+        axis = getattr(axes, f"{name}axis")
+        axis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        axis.set_major_formatter("{x:g}")
     if handles:
         # Searching an image for the emptiest corner is slow, and finds none.
         over_image = palette is OVERLAY_COLOURS

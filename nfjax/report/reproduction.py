@@ -26,8 +26,13 @@ def reproduce_paper(
     source: str, chosen: list[str], folder: Path, *, quick: bool, overwrite: bool
 ) -> bool:
     """True if every check of the chosen figures passes."""
-    started, screen = time.monotonic(), console()
     title, figures = load_paper(source, chosen, quick)
+    with store.locked(folder):
+        return _reproduce(title, figures, folder, overwrite)
+
+
+def _reproduce(title: str, figures: list[FigureFile], folder: Path, overwrite: bool) -> bool:
+    started, screen = time.monotonic(), console()
     records = _stored_records(folder)
     for figure in figures:
         number = figure.table.figure
@@ -39,7 +44,6 @@ def reproduce_paper(
             )
     costs = {figure.path: estimate(figure) for figure in figures}
     seconds = sum(cost.setup_seconds + cost.stepping_seconds for cost in costs.values())
-    store.make_folder(folder)
     screen.print(title, style="bold")
     screen.print(f"Estimated time on two CPU cores: {_duration(seconds)}.")
     passed = True
@@ -48,14 +52,20 @@ def reproduce_paper(
         cost = costs[figure.path]
         progress(cost.stepping_seconds * work / max(cost.trial_steps, 1))
 
-    with progress_bar(seconds) as progress, closing(run_figures(figures, stepped)) as finished:
+    with (
+        progress_bar(seconds) as progress,
+        closing(run_figures(figures, stepped, folder)) as finished,
+    ):
         for figure, data in finished:
             progress(costs[figure.path].setup_seconds)
             record = records[figure.table.figure] = _make(figure, data, folder)
             failed = [one for one in record["checks"] if not one["ok"]]
             passed &= not failed
             count = len(record["checks"])
-            screen.print(f"Fig. {record['figure']}: {count - len(failed)} of {count} checks passed")
+            resumed = f", with {data.reused} studies from an earlier run" * bool(data.reused)
+            screen.print(
+                f"Fig. {record['figure']}: {count - len(failed)} of {count} checks passed{resumed}"
+            )
             for one in failed:
                 screen.print(
                     f"  FAILED {one['quantity']}: measured {one['measured']}, "
@@ -96,7 +106,7 @@ def _make(figure: FigureFile, data: FigureData, folder: Path) -> dict[str, Any]:
             one.as_json() for one in run_checks(figure, data.scope, "approximation")
         ],
     }
-    (folder / f"{table.figure}.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
+    store.write_text(folder / f"{table.figure}.json", json.dumps(record, indent=1))
     return record
 
 
@@ -132,5 +142,5 @@ def _write_index(title: str, records: dict[str, dict[str, Any]], folder: Path) -
 
     ordered = [records[number] for number in sorted(records, key=natural)]
     checks = [one for record in ordered for one in record["checks"]]
-    (folder / "checks.json").write_text(json.dumps(checks, indent=1), encoding="utf-8")
-    (folder / "index.html").write_text(render_page(title, ordered, folder), encoding="utf-8")
+    store.write_text(folder / "checks.json", json.dumps(checks, indent=1))
+    store.write_text(folder / "index.html", render_page(title, ordered, folder))

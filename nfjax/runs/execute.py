@@ -6,7 +6,7 @@ import xarray as xr
 
 from nfjax.config.curves import variation_of
 from nfjax.config.load import Config, job_of
-from nfjax.engine.ensemble import Progress
+from nfjax.engine.runner import Progress
 from nfjax.errors import located
 from nfjax.studies.job import Job, describe
 from nfjax.studies.simulate import run_job, warn_of_losses

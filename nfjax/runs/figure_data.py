@@ -3,9 +3,10 @@
 import threading
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,8 +17,9 @@ from nfjax.config.curves import along
 from nfjax.config.expressions import compute
 from nfjax.config.figures import FigureFile, StudyTable
 from nfjax.config.load import Config, experiment_at, parameters_at, sweep_axes
-from nfjax.engine.ensemble import Progress
+from nfjax.engine.runner import Progress
 from nfjax.errors import InputError, located
+from nfjax.runs.saved_study import SavedStudy
 from nfjax.studies import measures, trapping
 from nfjax.studies.coding import coding
 from nfjax.studies.job import make_job, sweep_points
@@ -40,6 +42,7 @@ class FigureData:
     studies: dict[str, xr.Dataset]
     # What formulas may name: parameters, STUDY_variable, and the values in [let].
     scope: dict[str, Any]
+    reused: int = 0  # studies that an earlier run had finished
 
 
 def points_of(
@@ -52,7 +55,7 @@ def points_of(
 
 
 def run_figures(
-    figures: Sequence[FigureFile], progress: Callable[[FigureFile, int], None]
+    figures: Sequence[FigureFile], progress: Callable[[FigureFile, int], None], folder: Path
 ) -> Generator[tuple[FigureFile, FigureData]]:
     """As they finish. Two run at once, so that one can compile while the other computes."""
     stopped = threading.Event()
@@ -63,7 +66,9 @@ def run_figures(
         progress(figure, work)
 
     with ThreadPoolExecutor(2) as pool:
-        running = {pool.submit(run_studies, one, partial(report, one)): one for one in figures}
+        running = {
+            pool.submit(run_studies, one, partial(report, one), folder): one for one in figures
+        }
         try:
             for done in as_completed(running):
                 yield running[done], done.result()
@@ -72,7 +77,7 @@ def run_figures(
             pool.shutdown(cancel_futures=True)
 
 
-def run_studies(figure: FigureFile, progress: Progress | None = None) -> FigureData:
+def run_studies(figure: FigureFile, progress: Progress | None, folder: Path) -> FigureData:
     """Studies run in order, and each value in [let] is computed as soon as it can be."""
     config = figure.config()
     data, waiting = FigureData({}, dict(config.parameters)), dict(figure.table.let)
@@ -81,10 +86,17 @@ def run_studies(figure: FigureFile, progress: Progress | None = None) -> FigureD
         _resolve(waiting, data.scope, last=False)
         for name, study in figure.table.study.items():
             with located(within=f"study.{name}"):
-                try:
-                    found = _run_study(figure, study, data.scope, tracks, progress)
-                except NoTheory as obstacle:
-                    raise InputError("", f"no theory: {obstacle}", "Change its settings") from None
+                saved = SavedStudy.of(figure, study, data.scope, folder)
+                if (found := saved.load()) is not None:
+                    data = replace(data, reused=data.reused + 1)
+                else:
+                    try:
+                        found = _run_study(figure, study, data.scope, tracks, progress, saved)
+                    except NoTheory as obstacle:
+                        raise InputError(
+                            "", f"no theory: {obstacle}", "Change its settings"
+                        ) from None
+                    saved.keep(found)
             data.studies[name] = found
             data.scope.update({f"{name}_{key}": found[key] for key in found.variables})
             _resolve(waiting, data.scope, last=len(data.studies) == len(figure.table.study))
@@ -108,6 +120,7 @@ def _run_study(
     scope: dict[str, Any],
     tracks: tuple[str, ...],
     progress: Progress | None,
+    saved: SavedStudy,
 ) -> xr.Dataset:
     if study.kind == "closed-form":
         return _closed_form(study, scope, tracks)
@@ -131,7 +144,10 @@ def _run_study(
             {"point": range(len(changes))},
         )
         known = _MEASURES | {"drift": partial(measures.drift, figure.realizations(study))}
-        parts = [known[study.kind](point, progress) for point in job.points]
+        parts = [
+            known[study.kind](replace(point, campaign=saved.campaign(index)), progress)
+            for index, point in enumerate(job.points)
+        ]
     parts = [
         part.assign({name: value for name, value in values.items() if name not in {*axes, *part}})
         for part, values in zip(parts, parameters, strict=True)

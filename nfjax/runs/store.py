@@ -1,39 +1,18 @@
-"""The output folder, and results.nc within it."""
+"""Output folders: making and locking them, and writing files that are never half replaced."""
 
 import os
 import tempfile
-import tomllib
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
+from filelock import FileLock, Timeout
 
-from nfjax.config.load import Config
 from nfjax.errors import InputError
 
 RESULTS = "results.nc"
-# These never change a trial.
-_PLACEMENT = ("block", "workers", "device")
-
-
-def default_folder(name: str, config: Config) -> Path:
-    """results/NAME, or the first of NAME-2, NAME-3, ... that holds no other experiment."""
-    names = (name if number == 1 else f"{name}-{number}" for number in count(1))
-    return next(path for one in names if not _would_lose(path := Path("results", one), config))
-
-
-def claim_folder(folder: Path, config: Config, overwrite: bool) -> None:
-    """Make sure, before a long run, that its results can be saved and will destroy none."""
-    if not overwrite and _would_lose(folder, config):
-        raise InputError(
-            "--out",
-            f"{folder / RESULTS} holds results of a different config, or of more trials",
-            "Choose another folder, or add --overwrite",
-        )
-    make_folder(folder)
 
 
 def make_folder(folder: Path) -> None:
@@ -47,9 +26,28 @@ def make_folder(folder: Path) -> None:
 
 
 @contextmanager
+def locked(folder: Path, name: str = "run", wait: float = 0) -> Iterator[None]:
+    """The system releases the lock when its process dies, so a killed run never blocks a folder."""
+    make_folder(folder)
+    lock = FileLock(folder / f".{name}.lock")
+    try:
+        lock.acquire(timeout=wait)
+    except Timeout:
+        raise InputError(
+            "--out",
+            f"another nfjax is at work in {folder}",
+            "Wait for it, or choose another folder",
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Write beside the target and rename, so that an old file is never left half replaced."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    """Write beside the target and rename."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         yield partial
         with partial.open("r+b") as written:
@@ -60,30 +58,12 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def save(data: xr.Dataset | xr.DataTree, path: Path) -> None:
+    # Made in memory first, because the HDF5 library can crash when its disk fills up.
+    content = data.to_netcdf(engine="h5netcdf")
     with replacing(path) as partial:
-        data.to_netcdf(partial, engine="h5netcdf")
+        partial.write_bytes(content)
 
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
-
-
-def _would_lose(folder: Path, config: Config) -> bool:
-    if not os.path.exists(folder / RESULTS):
-        return False
-    try:
-        with xr.open_dataset(folder / RESULTS, engine="h5netcdf") as stored:
-            old, old_trials = _identity(stored.attrs["config"])
-    except (OSError, KeyError, ValueError):
-        return True
-    new, trials = _identity(config.to_toml())
-    counted = all(isinstance(one, int | float) for one in (trials, old_trials))
-    return old != new or (trials < old_trials if counted else trials != old_trials)
-
-
-def _identity(resolved: str) -> tuple[dict[str, Any], Any]:
-    document = tomllib.loads(resolved)
-    for key in _PLACEMENT:
-        document["run"].pop(key, None)
-    return document, document["run"].pop("trials")

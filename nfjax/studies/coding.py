@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from nfjax.engine.ensemble import Progress
+from nfjax.engine.runner import Progress
 from nfjax.errors import InputError
 from nfjax.numerics import with_array_leaves
 from nfjax.observe.information import information

@@ -155,6 +155,8 @@ def make_ensemble(
     model, `at` is an example of them, and the result takes (parameters, key). That lets the
     planner keep a fast path which only other parameters would leave.
     """
+    if run.target_se is not None:
+        raise InputError("run.target_se", "a pure function cannot stop early", "Set run.trials")
     variation, build, example = _vary(model, at, run, track)
     experiment = Experiment(variation.model_at(variation.vector), run, variation.track)
     point = replace(make_job(lambda _: experiment, {}).points[0], plan=variation.plan)

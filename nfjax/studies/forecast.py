@@ -8,9 +8,11 @@ import jax
 import numpy as np
 import xarray as xr
 
+from nfjax.engine.batches import Batch
 from nfjax.engine.blocks import lay_out
-from nfjax.engine.ensemble import Ensemble, Progress, run_ensemble
+from nfjax.engine.ensemble import run_ensemble
 from nfjax.engine.phases import prepare_phases
+from nfjax.engine.runner import Progress
 from nfjax.engine.settings import Run
 from nfjax.model.phases import PhaseEquation
 from nfjax.numerics import with_array_leaves, wrap
@@ -74,7 +76,7 @@ def phase_step(equation: PhaseEquation, run: Run) -> float:
 
 def run_phases(
     equation: PhaseEquation, first: np.ndarray, run: Run, progress: Progress | None = None
-) -> Ensemble:
+) -> Batch:
     process = prepare_phases(equation, first, run.dt, run.precision)
     return run_ensemble(process, run, lay_out(run, PHASE_VALUES_PER_TRIAL), progress)
 
@@ -137,6 +139,7 @@ def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) 
         settle=0,
         keep_paths=0,
         bootstrap=0,
+        target_se=None,
         keep_fields=0,
         block=PHASE_BLOCK,
     )

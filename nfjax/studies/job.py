@@ -3,15 +3,16 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
 import jax
 import numpy as np
 
-from nfjax.engine.blocks import find_device
+from nfjax.engine.blocks import find_devices
 from nfjax.engine.checks import check_run
+from nfjax.engine.ensemble import Campaign
 from nfjax.engine.planner import Plan, make_plan
 from nfjax.engine.settings import Run
 from nfjax.errors import InputError, located
@@ -20,6 +21,7 @@ from nfjax.model.structure import Survey, survey
 from nfjax.observe.trackers import Tracker, track_names
 
 MAX_SWEEP_POINTS = 10_000
+MAX_RESULT_ROWS = 10**8
 RESERVED_AXES = ("time", "track", "trial", "field_trial", "example_time", "x", "wrt", "error_bin")
 
 Axes = Mapping[str, Sequence[float]]
@@ -44,6 +46,7 @@ class Point:
     experiment: Experiment
     survey: Survey
     plan: Plan
+    campaign: Campaign = field(default_factory=Campaign)
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,8 @@ def make_job(build: Callable[[Mapping[str, float]], Experiment], axes: Axes) -> 
     for index, values in enumerate(grid):
         with located(when=describe(values)):
             experiment = build(values)
-            find_device(experiment.run.device)
+            find_devices(experiment.run.device)
+            _check_result_size(experiment, len(grid))
             surveys.append(survey(experiment.model))
             check_run(surveys[-1], experiment.track, experiment.run)
         experiments.append(experiment)
@@ -96,6 +100,17 @@ def make_job(build: Callable[[Mapping[str, float]], Experiment], axes: Axes) -> 
         plans.update(dict.fromkeys(members, plan))
     points = (Point(grid[i], experiments[i], surveys[i], plans[i]) for i in range(len(grid)))
     return Job(axes, tuple(points))
+
+
+def _check_result_size(experiment: Experiment, points: int) -> None:
+    run = experiment.run
+    if (size := (run.steps // run.stride + 2) * len(experiment.tracks) * points) > MAX_RESULT_ROWS:
+        raise InputError(
+            "run.record_every",
+            f"records times tracks times sweep points is {size:,}, and the limit is "
+            f"{MAX_RESULT_ROWS:,}",
+            "Record less often, or sweep fewer points",
+        )
 
 
 def _shape(experiment: Experiment, checked: Survey) -> Hashable:

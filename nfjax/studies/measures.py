@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nfjax.engine.ensemble import Progress
+from nfjax.engine.runner import Progress
 from nfjax.model.network import Model
 from nfjax.studies.hops import count_hops
 from nfjax.studies.job import Point

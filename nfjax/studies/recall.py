@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from nfjax.engine.batches import Batch
 from nfjax.engine.blocks import lay_out
-from nfjax.engine.ensemble import Bins, Ensemble, run_ensemble
+from nfjax.engine.ensemble import run_ensemble
 from nfjax.engine.interfaces import interface_values, prepare_interfaces
+from nfjax.engine.runner import Bins
 from nfjax.engine.tangent import SLOPE, by_parameter
 from nfjax.studies.forecast import THEORY_SEED, theory_variables
 from nfjax.studies.job import Experiment, Point
@@ -38,10 +40,10 @@ def error_bins(experiment: Experiment) -> Bins:
     return {"error_mean": np.concatenate([[-np.inf], grid.x[1:] - grid.dx / 2, [np.inf]])}
 
 
-def _means(ensemble: Ensemble, prefix: str = "") -> xr.Dataset:
+def _means(ensemble: Batch, prefix: str = "") -> xr.Dataset:
     data = xr.Dataset()
     for name, rows in _ROWS.items():
-        moments = ensemble.tally.moments[name]
+        moments = ensemble.moments[name]
         for suffix, values in (("", moments.mean), ("_se", moments.mean_se)):
             data[prefix + name + suffix] = (
                 (("time", rows), values) if rows else ("time", values[:, 0])
@@ -49,27 +51,27 @@ def _means(ensemble: Ensemble, prefix: str = "") -> xr.Dataset:
     return data
 
 
-def recall_slopes(ensemble: Ensemble, count: int) -> xr.Dataset:
+def recall_slopes(ensemble: Batch, count: int) -> xr.Dataset:
     data = xr.Dataset()
     for name in SMOOTH_MEASURES:
-        moments, rows = ensemble.tally.moments[SLOPE + name], _ROWS[name]
+        moments, rows = ensemble.moments[SLOPE + name], _ROWS[name]
         for suffix, values in (("_grad", moments.mean), ("_grad_se", moments.mean_se)):
             shaped = (("time", rows, "wrt"), by_parameter(values, count)) if rows else None
             data[name + suffix] = shaped or (("time", "wrt"), values)
     return data
 
 
-def recall_variables(ensemble: Ensemble, experiment: Experiment) -> xr.Dataset:
+def recall_variables(ensemble: Batch, experiment: Experiment) -> xr.Dataset:
     data, grid = _means(ensemble), Grid(experiment.model.domain)
-    counts = ensemble.tally.histograms["error_mean"]
+    counts = ensemble.histograms["error_mean"]
     total = np.where(counts.any(axis=1), counts.sum(axis=1), np.nan)[:, None]
     share, binned = counts / total, ("track", "error_bin")
     data["error_density"] = binned, share / grid.dx
     data["error_density_se"] = binned, np.sqrt(share * (1 - share) / total) / grid.dx
     if experiment.run.keep_paths:
-        errors = ensemble.paths["error_mean"]
+        errors = ensemble.paths("error_mean")
         data["error"] = ("trial", "time", "track"), errors
-        data["half_width"] = ("trial", "time", "track"), ensemble.paths["half_width_mean"]
+        data["half_width"] = ("trial", "time", "track"), ensemble.paths("half_width_mean")
         data["target"] = ("trial", "track"), ensemble.origins - errors[:, 0]
     return data.assign_coords(layer=list(experiment.model.names), error_bin=grid.x)
 
@@ -96,6 +98,7 @@ def forecast_recall(prediction: Prediction, point: Point) -> xr.Dataset:
         seed=THEORY_SEED,
         keep_paths=0,
         bootstrap=0,
+        target_se=None,
         keep_fields=0,
         block=None,
     )

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nfjax.engine.ensemble import Ensemble, example_records
+from nfjax.engine.batches import Batch
+from nfjax.engine.runner import example_records
 from nfjax.engine.settings import Run
 from nfjax.engine.tangent import displacement_slopes
 from nfjax.observe.displacements import Motion, fit_motion
@@ -22,7 +23,7 @@ SERIES = ("time", "track")
 _PER_POINT = ("engine_path", "engine_reason", "device", "precision")
 
 
-def statistics(ensemble: Ensemble, run: Run, tracks: Sequence[str]) -> xr.Dataset:
+def statistics(ensemble: Batch, run: Run, tracks: Sequence[str]) -> xr.Dataset:
     moments = ensemble.displacement
     series = {
         "displacement_mean": moments.mean,
@@ -30,24 +31,24 @@ def statistics(ensemble: Ensemble, run: Run, tracks: Sequence[str]) -> xr.Datase
         "displacement_variance": moments.variance,
         "displacement_variance_se": moments.variance_se,
         "trials_alive": moments.count,
-        "trials_dead": run.trials - moments.count - ensemble.tally.diverged,
-        "trials_diverged": ensemble.tally.diverged,
+        "trials_dead": run.trials - moments.count - ensemble.diverged,
+        "trials_diverged": ensemble.diverged,
     }
     data = xr.Dataset(
         {name: (SERIES, values) for name, values in series.items()},
         {"time": run.times, "track": list(tracks)},
     )
     if run.keep_paths:
-        data["displacement"] = ("trial", *SERIES), ensemble.paths["displacement"]
+        data["displacement"] = ("trial", *SERIES), ensemble.paths()
         data["start"] = ("trial", "track"), ensemble.origins
         data.coords["trial"] = np.arange(run.keep_paths)
-    if (each := ensemble.tally.moments.get("bump_displacement")) is not None:
+    if (each := ensemble.moments.get("bump_displacement")) is not None:
         for name in ("mean", "mean_se", "variance", "variance_se"):
             values = getattr(each, name).reshape(len(run.times), len(tracks), -1)
             data[f"bump_displacement_{name}"] = (*SERIES, "bump"), values
         data.coords["bump"] = np.arange(1, data.sizes["bump"] + 1)
         if run.keep_paths:
-            paths = ensemble.paths["bump_displacement"].reshape(run.keep_paths, *values.shape)
+            paths = ensemble.paths("bump_displacement").reshape(run.keep_paths, *values.shape)
             data["bump_displacement"] = ("trial", *SERIES, "bump"), paths
     for prefix in ("", "bump_") if run.bootstrap else ():
         if f"{prefix}displacement" in data:
@@ -67,22 +68,22 @@ def _time_averages(paths: xr.DataArray, run: Run, prefix: str) -> dict[str, xr.D
     return {prefix + name: one for name, one in zip(Motion._fields, fitted, strict=True)}
 
 
-def slopes(ensemble: Ensemble, names: Sequence[str]) -> xr.Dataset:
-    found = displacement_slopes(ensemble.tally.moments)
+def slopes(ensemble: Batch, names: Sequence[str]) -> xr.Dataset:
+    found = displacement_slopes(ensemble.moments)
     variables = {f"displacement_{name}": ((*SERIES, "wrt"), one) for name, one in found.items()}
     return xr.Dataset(variables, {"wrt": list(names)})
 
 
-def fields(ensemble: Ensemble, experiment: Experiment, *, with_example: bool) -> xr.Dataset:
+def fields(ensemble: Batch, experiment: Experiment, *, with_example: bool) -> xr.Dataset:
     """Whole fields. A point's position is `x` plus the window's offset, which is 0 on a ring."""
     run, domain = experiment.run, experiment.model.domain
     x = (np.arange(domain.points) - domain.points / 2) * (float(domain.length) / domain.points)
     # With items, the tracks are not the layers.
     data, layer = xr.Dataset(), "layer" if isinstance(experiment.track, Items) else "track"
     if run.keep_fields:
-        data["field"] = ("field_trial", "time", layer, "x"), ensemble.snapshots["field"]
-        data["field_window"] = ("field_trial", "time"), ensemble.snapshots["window"]
-        data["field_position"] = ("field_trial", *SERIES), ensemble.snapshots["position"]
+        data["field"] = ("field_trial", "time", layer, "x"), ensemble.snapshots("field")
+        data["field_window"] = ("field_trial", "time"), ensemble.snapshots("window")
+        data["field_position"] = ("field_trial", *SERIES), ensemble.snapshots("position")
         data.coords.update({"field_trial": np.arange(run.keep_fields), "x": x})
     if with_example:
         example = ensemble.example

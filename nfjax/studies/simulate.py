@@ -6,13 +6,15 @@ from dataclasses import replace
 
 import xarray as xr
 
-from nfjax.engine.blocks import Layout, find_device, lay_out
-from nfjax.engine.ensemble import Progress, run_ensemble
+from nfjax.engine.batches import Batch
+from nfjax.engine.blocks import Layout
+from nfjax.engine.ensemble import run_ensemble
 from nfjax.engine.field import most_trials_at_once, values_per_trial
 from nfjax.engine.interfaces import interface_values, prepare_interfaces
 from nfjax.engine.phases import prepare_phases
 from nfjax.engine.planner import Plan
 from nfjax.engine.process import Process
+from nfjax.engine.runner import Progress
 from nfjax.engine.settings import Run
 from nfjax.model.network import Model
 from nfjax.observe.trackers import Items, Tracker, default_tracker
@@ -86,7 +88,7 @@ def layout_for(point: Point, run: Run, copies: int = 1) -> Layout:
             PHASE_VALUES_PER_TRIAL if run.equation == "phases" else interface_values(model, run)
         )
     most = most_trials_at_once(model, run.precision)
-    return lay_out(run, values * copies, most and max(most // copies, 1))
+    return point.campaign.executor.lay_out(run, values * copies, most and max(most // copies, 1))
 
 
 def _process(point: Point, reduction: Reduction | None) -> Process:
@@ -97,6 +99,21 @@ def _process(point: Point, reduction: Reduction | None) -> Process:
     if run.equation == "field":
         return prepared(point, run.precision)
     return prepare_interfaces(model, point.plan.structure, run)
+
+
+def ensemble_of(
+    point: Point,
+    progress: Progress | None,
+    reduction: Reduction | None,
+    variation: Variation | None,
+) -> tuple[Batch, Layout]:
+    experiment, run = point.experiment, point.experiment.run
+    if variation:
+        point, process = replace(point, plan=variation.plan), variation.tangent_process()
+    layout = layout_for(point, run, 1 + len(variation.names) if variation else 1)
+    bins = recall.error_bins(experiment) if isinstance(experiment.track, Items) else None
+    running = process if variation else _process(point, reduction or _reduction(point))
+    return run_ensemble(running, run, layout, progress, bins, point.campaign), layout
 
 
 def run_point(
@@ -113,9 +130,10 @@ def run_point(
     )
     point = replace(point, plan=variation.plan) if variation else point
     with_items, names = isinstance(experiment.track, Items), variation.names if variation else ()
-    process = variation.tangent_process() if variation else _process(point, reduction)
-    bins = recall.error_bins(experiment) if with_items else None
-    ensemble = run_ensemble(process, run, layout_for(point, run, 1 + len(names)), progress, bins)
+    ensemble, layout = ensemble_of(point, progress, reduction, variation)
+    # A run that has met its target has fewer trials than it was allowed.
+    experiment = replace(experiment, run=(run := replace(run, trials=ensemble.trials)))
+    point = replace(point, experiment=experiment)
     data = results.statistics(ensemble, run, experiment.tracks)
     path, reason, start = run.equation, "run.equation asks for it", None
     if reduction:
@@ -131,9 +149,8 @@ def run_point(
         data.update(recall.recall_slopes(ensemble, len(names)) if with_items else {})
     if run.theory != "off":
         data.update(_theory(point, reduction, start))
-    device = find_device(run.device).device_kind
     return data.assign_attrs(
-        engine_path=path, engine_reason=reason, device=device, precision=run.precision
+        engine_path=path, engine_reason=reason, device=layout.kind, precision=run.precision
     )
 
 

@@ -17,7 +17,7 @@ import xarray as xr
 from jaxtyping import Array, Float
 
 from nfjax.compiling import loop_jit, setup_jit
-from nfjax.engine.blocks import lay_out
+from nfjax.engine.blocks import find_devices, lay_out
 from nfjax.engine.field import build_process
 from nfjax.engine.settings import Run
 from nfjax.engine.trajectory import trajectories
@@ -98,9 +98,9 @@ class Prober:
             find_structure(list(map(survey, models))), kernel_harmonics=(), gain_harmonics=()
         )
         self.period = float(models[0].domain.length) / self.track.bumps
-        self.layout = lay_out(self.run, 1)
+        self.layout, self.device = lay_out(self.run, 1), find_devices(self.run.device)[0]
         budget = models[0].disorder.memory * 2**20 // self.layout.workers  # type: ignore[union-attr]
-        budget = CPU_BATCH_BYTES if self.layout.device.platform == "cpu" else budget // 4
+        budget = CPU_BATCH_BYTES if self.device.platform == "cpu" else budget // 4
         size = models[0].dense_values * np.dtype(self.run.precision).itemsize
         self.batch = int(np.clip(budget // size, 1, math.ceil(2 * count / self.layout.workers)))
 
@@ -113,7 +113,7 @@ class Prober:
         def run(drives: np.ndarray, numbers: np.ndarray) -> np.ndarray:
             with (
                 jax.enable_x64(self.run.precision == "float64"),
-                jax.default_device(self.layout.device),
+                jax.default_device(self.device),
             ):
                 setup = self.build, self.structure, self.track, self.run
                 return np.asarray(_paths(_processes(*setup, drives, numbers), self.run))

@@ -1,0 +1,113 @@
+"""What `nfjax run` and `nfjax merge` do."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import xarray as xr
+
+from nfjax.config.load import Config, job_of, with_run
+from nfjax.engine.ensemble import Campaign
+from nfjax.engine.executors import Executor, LocalExecutor
+from nfjax.errors import located
+from nfjax.report import figures, recall, summary
+from nfjax.report.console import console, progress_bar
+from nfjax.runs import checkpoint, cluster, execute, parts, store
+from nfjax.runs.archive import Ledger
+from nfjax.runs.checkpoint import Manifest
+from nfjax.studies.job import Job
+from nfjax.studies.resolution import coarseness
+from nfjax.studies.results import losses
+from nfjax.studies.simulate import ensemble_of
+
+
+def run_and_report(
+    config: Config,
+    folder: Path | None,
+    *,
+    overwrite: bool = False,
+    wrt: Sequence[str] = (),
+    part: tuple[int, int] | None = None,
+    scheduler: str | None = None,
+) -> None:
+    started, screen, ledger = time.monotonic(), console(), Ledger()
+    # With a scheduler, it is the workers that need the device.
+    job = job_of(with_run(config, device="auto") if scheduler else config)
+    variations = execute.variations_of(
+        with_run(config, device="auto") if scheduler else config, job, wrt
+    )
+    if part:
+        with located(file=config._source):
+            parts.check_divisible(job, part[1])
+    manifest = Manifest.of(config, wrt, part[1] if part else None)
+    folder = folder or checkpoint.default_folder(Path(config._source).stem, manifest)
+    with ExitStack() as stack:
+        executor: Executor = LocalExecutor()
+        if scheduler:
+            executor = stack.enter_context(cluster.connected(scheduler, config._table.run.device))
+        stack.enter_context(store.locked(folder, f"part-{part[0]}" if part else "run"))
+        checkpoint.claim(folder, manifest, overwrite)
+        points = (
+            replace(
+                point,
+                campaign=Campaign(
+                    executor, checkpoint.archive_of(folder, manifest, k, ledger), part
+                ),
+            )
+            for k, point in enumerate(job.points)
+        )
+        job = Job(job.axes, tuple(points))
+        _announce(config, job, variations)
+        with progress_bar(job.trial_steps / (part[1] if part else 1)) as progress:
+            for index, point in enumerate(job.points if part else ()):
+                ensemble_of(point, progress, None, variations[index] if variations else None)
+            data = None if part else execute.execute(config, job, progress, variations)
+        _report_ledger(ledger)
+        if data is None:
+            screen.print(f"This part is done. Once all are, run: nfjax merge {folder}")
+            return
+        store.save(data, folder / store.RESULTS)
+        _summarise(data)
+        names = ", ".join([store.RESULTS, *(path.name for path in figures.draw_run(data, folder))])
+    seconds = time.monotonic() - started
+    screen.print(f"On {data.attrs['device']}, {seconds:.1f} s in all. Wrote {folder}: {names}")
+
+
+def merge_and_report(folders: Sequence[Path], *, overwrite: bool) -> None:
+    config, manifest = parts.stored_run(folders)
+    with store.locked(folders[0]):
+        parts.gather(folders, manifest, job_of(config))
+    run_and_report(config, folders[0], overwrite=overwrite, wrt=manifest.wrt)
+
+
+def _announce(config: Config, job: Job, variations: Sequence) -> None:
+    console().print(config.title or config._source, style="bold")
+    if job.points[0].experiment.run.equation == "field":
+        plans = (one.plan for one in variations or job.points)
+        for path, reason in dict.fromkeys((plan.path, plan.reason) for plan in plans):
+            console().print(f"Path: {path} ({reason})")
+    # One warning of each kind is enough for a sweep.
+    for note in {
+        key: note for point in job.points for key, note in coarseness(point).items()
+    }.values():
+        console(stderr=True).print(f"Warning: {note} `nfjax converge` measures the effect.")
+
+
+def _report_ledger(ledger: Ledger) -> None:
+    for path in ledger.damaged:
+        console(stderr=True).print(f"Warning: {path} was damaged, so its trials were run again.")
+    if ledger.reused:
+        console().print(f"Resumed: {ledger.reused:,} trials came from the checkpoint.")
+
+
+def _summarise(data: xr.Dataset) -> None:
+    if "recall_mse" in data:
+        console().print("", *recall.recall_summary(data), sep="\n")
+    else:
+        console().print("", summary.summary(data), "", *summary.comparison(data), sep="\n")
+    for part in summary.sensitivities(data):
+        console().print(part)
+    for note in losses(data):
+        console(stderr=True).print(f"Warning: {note}")

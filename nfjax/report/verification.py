@@ -1,0 +1,82 @@
+"""What `nfjax converge` and `nfjax check` do."""
+
+import math
+import time
+import tomllib
+from itertools import product
+
+from nfjax.config import bundled
+from nfjax.config.load import Config, experiment_at, job_of, load_config, sweep_axes
+from nfjax.errors import located
+from nfjax.report.console import console, plain_table, progress_bar
+from nfjax.report.summary import with_error
+from nfjax.runs.execute import execute
+from nfjax.studies.job import describe, sweep_points
+from nfjax.studies.resolution import convergence, refinements
+from nfjax.studies.results import versions
+
+QUANTITIES = ("mean", "variance")
+# In combined standard errors: a change that stands out, and agreement with a reference.
+NOTABLE, AGREEING = 3, 4
+DISCRETISATION = 0.01
+
+
+def show_convergence(config: Config) -> None:
+    screen = console()
+    screen.print(config.title or config._source, style="bold")
+    for values in sweep_points(sweep_axes(config)):
+        with located(file=config._source):
+            names, job = refinements(experiment_at(config, values))
+        with progress_bar(job.trial_steps) as progress:
+            data = convergence(names, job, progress)
+        table = plain_table("track", "quantity", "variant", "value", "change", "in errors", "alive")
+        notable = set[str]()
+        for track, quantity, name in product(data["track"].values, QUANTITIES, names):
+            one, key = data.sel(track=track, variant=name), f"displacement_{quantity}"
+            change, error = float(one[f"{key}_change"]), float(one[f"{key}_change_se"])
+            size = change / error if error > 0 else math.nan
+            shown = (
+                ["", ""]
+                if name == names[0]
+                else [f"{change:+.2g}", f"{size:+.1f} SE" if error > 0 else "-"]
+            )
+            value = with_error(float(one[key]), float(one[f"{key}_se"]))
+            table.add_row(
+                str(track), quantity, name, value, *shown, f"{int(one['trials_alive']):,}"
+            )
+            notable |= {name} if abs(size) > NOTABLE else set()
+        verdict = (
+            f"No change is above {NOTABLE} standard errors. More trials would show smaller ones."
+        )
+        if notable:
+            culprits = " and ".join(sorted(notable))
+            verdict = f"Not converged: {culprits} changed the result by over {NOTABLE} errors."
+        if not (data["displacement_variance_se"] > 0).any():
+            verdict = "There is no standard error to compare with, so judge the changes themselves."
+        screen.print(describe(values), table, "", verdict, sep="\n")
+
+
+def check_device(device: str) -> bool:
+    """Whether the reference cases come out right here."""
+    started, screen, passed = time.monotonic(), console(), True
+    reference = tomllib.loads(bundled.reference().read_text(encoding="utf-8"))
+    screen.print(versions())
+    for name, case in reference.items():
+        config = load_config(
+            name, {"run.trials": case["trials"], "run.theory": "off", "run.device": device}
+        )
+        data = execute(config, job_of(config), None)
+        end, cells = data.isel(time=-1, track=0), []
+        agrees = bool(end["trials_alive"] == case["trials"])
+        for quantity in QUANTITIES:
+            value, error = (float(end[f"displacement_{quantity}{one}"]) for one in ("", "_se"))
+            expected, expected_error = case[quantity]
+            allowed = AGREEING * math.hypot(error, expected_error) + DISCRETISATION * abs(expected)
+            agrees &= abs(value - expected) <= allowed
+            cells.append(f"{quantity} {with_error(value, error)} against {expected:g}")
+        where = f"{data.attrs['engine_path']} path, {data.attrs['device']}"
+        screen.print(f"{'ok    ' if agrees else 'FAILED'} {name} ({where}): {'; '.join(cells)}")
+        passed &= agrees
+    verdict = "All cases agree" if passed else "Some cases FAILED"
+    screen.print(f"{verdict}, in {time.monotonic() - started:.0f} s.")
+    return passed

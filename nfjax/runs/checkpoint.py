@@ -1,0 +1,131 @@
+"""Which run a folder holds, and the archives of its sweep points."""
+
+import hashlib
+import json
+import shutil
+import tomllib
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from nfjax.config.load import Config, named_files
+from nfjax.errors import InputError
+from nfjax.runs import store
+from nfjax.runs.archive import FolderArchive, Ledger
+
+CHECKPOINT, MANIFEST, MANIFEST_FORMAT = "checkpoint", "manifest.json", 1
+# These never change a trial.
+_EXTENT = ("trials", "target_se", "block", "workers", "device")
+CLAIM_WAIT_SECONDS = 60
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _numbers_as_floats(entry: Any) -> Any:
+    """So that 1 and 1.0 are the same setting. A 63-bit seed stays whole."""
+    if isinstance(entry, dict):
+        return {key: _numbers_as_floats(one) for key, one in entry.items()}
+    if isinstance(entry, list):
+        return list(map(_numbers_as_floats, entry))
+    return float(entry) if type(entry) is int and abs(entry) < 2**53 else entry
+
+
+@dataclass(frozen=True)
+class Manifest:
+    config: str  # resolved
+    files: list[str] | None  # digests of the files that it names, if they are known
+    wrt: list[str]
+    parts: int | None = None
+    format_version: int = MANIFEST_FORMAT
+
+    @classmethod
+    def of(cls, config: Config, wrt: Sequence[str] = (), parts: int | None = None) -> "Manifest":
+        files = [hashlib.sha256(path.read_bytes()).hexdigest() for path in named_files(config)]
+        return cls(config.to_toml(), files, list(wrt), parts)
+
+    @property
+    def experiment(self) -> dict[str, Any]:
+        """What decides each trial. The order of a sweep's axes counts."""
+        document = tomllib.loads(self.config)
+        document["run"] = {key: one for key, one in document["run"].items() if key not in _EXTENT}
+        document["sweep"] = [list(axis) for axis in document.get("sweep", {}).items()]
+        return dict(_numbers_as_floats(document))
+
+    @property
+    def trials(self) -> Any:
+        return tomllib.loads(self.config)["run"]["trials"]
+
+    @property
+    def key(self) -> str:
+        return digest([self.experiment, self.files, self.wrt])
+
+    def covers(self, old: "Manifest") -> bool:
+        """Whether this run gives all that the old one did."""
+        counted = all(isinstance(one.trials, int | float) for one in (self, old))
+        enough = self.trials >= old.trials if counted else self.trials == old.trials
+        same = self.experiment == old.experiment and old.files in (None, self.files)
+        return bool(same and enough and set(old.wrt) <= set(self.wrt))
+
+
+def read_manifest(folder: Path) -> Manifest | None:
+    path = folder / CHECKPOINT / MANIFEST
+    if not path.is_file():
+        return None
+    document = json.loads(path.read_text(encoding="utf-8"))
+    if document["format_version"] > MANIFEST_FORMAT:
+        raise InputError("--out", f"{path} is from a newer nfjax", "Upgrade nfjax")
+    return Manifest(**document)
+
+
+def _would_lose(folder: Path, new: Manifest) -> bool:
+    try:
+        begun = read_manifest(folder)
+        if begun and not (folder / store.RESULTS).exists():
+            # An unfinished run's batches are kept, even if fewer trials are now asked for.
+            return not new.covers(replace(begun, config=_with_trials(begun, new)))
+        if not (folder / store.RESULTS).exists():
+            return False
+        with xr.open_dataset(folder / store.RESULTS, engine="h5netcdf") as stored:
+            wrt = [str(one) for one in stored["wrt"].values] if "wrt" in stored else []
+            finished = Manifest(stored.attrs["config"], begun and begun.files, wrt)
+        return not new.covers(finished) or bool(begun and begun.experiment != new.experiment)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError):
+        return (folder / store.RESULTS).exists() or (folder / CHECKPOINT).exists()
+
+
+def _with_trials(manifest: Manifest, like: Manifest) -> str:
+    return like.config if manifest.experiment == like.experiment else manifest.config
+
+
+def default_folder(name: str, manifest: Manifest) -> Path:
+    """results/NAME, or the first of NAME-2, NAME-3, ... that holds no other experiment."""
+    names = (name if number == 1 else f"{name}-{number}" for number in count(1))
+    return next(path for one in names if not _would_lose(path := Path("results", one), manifest))
+
+
+def claim(folder: Path, manifest: Manifest, overwrite: bool) -> None:
+    """Make sure, before a long run, that its results can be saved and will destroy none."""
+    with store.locked(folder, "claim", CLAIM_WAIT_SECONDS):
+        if not overwrite and _would_lose(folder, manifest):
+            raise InputError(
+                "--out",
+                f"{folder} holds a run of a different config or input file, or of more trials",
+                "Choose another folder, or add --overwrite",
+            )
+        (checkpoint := folder / CHECKPOINT).mkdir(exist_ok=True)
+        store.write_text(checkpoint / MANIFEST, json.dumps(asdict(manifest), indent=1))
+        for other in checkpoint.glob("run-*"):
+            if other.name != f"run-{manifest.key}":
+                shutil.rmtree(other)
+
+
+def archive_of(folder: Path, manifest: Manifest, point: int, ledger: Ledger) -> FolderArchive:
+    return FolderArchive(folder / CHECKPOINT / f"run-{manifest.key}" / str(point), ledger)

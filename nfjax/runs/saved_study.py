@@ -1,0 +1,64 @@
+"""A figure's study on disk, finished or under way, so that `nfjax reproduce` resumes."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from nfjax.config.expressions import compute
+from nfjax.config.figures import FigureFile, StudyTable
+from nfjax.engine.ensemble import Campaign
+from nfjax.errors import located
+from nfjax.runs import store
+from nfjax.runs.archive import FolderArchive
+from nfjax.runs.checkpoint import CHECKPOINT, Manifest, digest
+from nfjax.studies.results import FORMAT_VERSION
+
+
+@dataclass(frozen=True)
+class SavedStudy:
+    """It is named by all that decides its data. Closed forms are quick, and are not saved."""
+
+    stem: Path | None
+
+    @classmethod
+    def of(
+        cls, figure: FigureFile, study: StudyTable, scope: dict[str, Any], folder: Path
+    ) -> "SavedStudy":
+        if study.kind == "closed-form":
+            return cls(None)
+        with located(within="derive"):
+            derived = [compute(one, scope).values.tolist() for one in study.derive.values()]
+        manifest, settings = Manifest.of(figure.config(study)), study.model_dump(exclude_none=True)
+        # As text, because the order of cases and of swept values counts.
+        parts = (
+            manifest.config,
+            manifest.files,
+            settings,
+            figure.cases(study),
+            derived,
+            figure.quick,
+        )
+        return cls(folder / CHECKPOINT / f"figure-{figure.table.figure}" / digest(repr(parts)))
+
+    def load(self) -> xr.Dataset | None:
+        try:
+            data = xr.load_dataset(f"{self.stem}.nc", engine="h5netcdf") if self.stem else None
+        except (OSError, ValueError, KeyError):
+            return None
+        return (
+            data
+            if data is not None and data.attrs.pop("format_version", 0) == FORMAT_VERSION
+            else None
+        )
+
+    def campaign(self, point: int) -> Campaign:
+        return Campaign(archive=FolderArchive(self.stem / str(point)) if self.stem else None)
+
+    def keep(self, data: xr.Dataset) -> None:
+        if self.stem:
+            self.stem.parent.mkdir(parents=True, exist_ok=True)
+            store.save(data.assign_attrs(format_version=FORMAT_VERSION), Path(f"{self.stem}.nc"))
+            shutil.rmtree(self.stem, ignore_errors=True)
