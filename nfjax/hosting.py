@@ -29,8 +29,20 @@ def on_host(function: Hosted, outputs: int) -> Callable[[Array], Float[Array, " 
 
         if not isinstance(vector, jax.core.Tracer):
             return list(map(jnp.asarray, plain(vector)))
-        results = [jax.ShapeDtypeStruct(shape, vector.dtype) for shape in shapes]
-        return jax.pure_callback(plain, results, vector, vmap_method="sequential")
+
+        # As 32-bit words, since a callback's thread would round float64 unless it is enabled there.
+        def in_words(words: Any) -> list[np.ndarray]:
+            found = plain(np.array(words).view(vector.dtype).ravel())
+            return [
+                np.ascontiguousarray(one).view(np.uint32).reshape(*one.shape, *width)
+                for one in found
+            ]
+
+        words = jax.lax.bitcast_convert_type(vector, jnp.uint32)
+        width = words.shape[1:]
+        results = [jax.ShapeDtypeStruct((*shape, *width), jnp.uint32) for shape in shapes]
+        found = jax.pure_callback(in_words, results, words, vmap_method="sequential")
+        return [jax.lax.bitcast_convert_type(one, vector.dtype) for one in found]
 
     @jax.custom_jvp
     def wrapped(vector: Array) -> Array:

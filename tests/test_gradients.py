@@ -68,7 +68,10 @@ def assert_matches_differences(function, at, step=1e-5, rel=0.01):
         pytest.param(pair, ITEMS, {"equation": "interfaces"}, marks=slow),
         pytest.param(pair, ITEMS, {"equation": "centroids"}, marks=slow),
         pytest.param(
-            bump, BUMP | {"depth": 0.02, "cue": 0.01, "v": 0.01}, {"equation": "phases"}, marks=slow
+            lambda p: bump(BUMP | p),
+            {"depth": 0.02, "theta": 0.5, "v": 0.01},
+            {"equation": "phases"},
+            marks=slow,
         ),
     ],
 )

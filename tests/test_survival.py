@@ -77,7 +77,7 @@ def test_a_killed_run_resumes_past_a_truncated_file(nfjax_command, tmp_path, sto
 @pytest.mark.slow
 def test_a_run_resumes_after_the_disk_refuses_a_write(nfjax_command, tmp_path):
     # Large enough for one batch's file, and too small for that of the whole run.
-    limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (235_000, 235_000))"
+    limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (265_000, 265_000))"
     process = spawn(tmp_path, *command(8000), prelude=limit)
     error = process.communicate()[1]
     assert process.returncode == 1 and "resumes" in error and "Traceback" not in error

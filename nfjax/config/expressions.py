@@ -36,8 +36,8 @@ def _pick(values: xr.DataArray, axis: xr.DataArray, value: float) -> xr.DataArra
 
 
 def _fit_weights(x: xr.DataArray) -> xr.DataArray:
-    centred = x - x.mean(x.dims[-1])
-    return centred / (centred**2).sum(x.dims[-1])
+    centred = x - x.mean(x.dims[-1:])
+    return centred / (centred**2).sum(x.dims[-1:])
 
 
 def _curve(function: Callable[..., Any], *, keeps: bool) -> Operation:
@@ -65,7 +65,7 @@ _SELECTORS = (
     ("finite", _selector(np.isfinite)),
     ("only", _selector(lambda values, test: xr.where(test != 0, values, np.nan), 2)),
     ("pick", _selector(_pick, 3)),
-    ("span", _selector(lambda *a: xr.DataArray(np.linspace(*a[:2], int(a[2])), dims="step"), 3)),
+    ("span", _selector(lambda a, b, n: xr.DataArray(np.linspace(a, b, int(n)), dims="step"), 3)),
     ("average", _along(xr.DataArray.mean)),
     ("median", _along(xr.DataArray.median)),
     ("largest", _along(xr.DataArray.max)),

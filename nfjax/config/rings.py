@@ -6,7 +6,10 @@ from nfjax.config.load import Config, load_config
 from nfjax.errors import InputError, suggest
 
 MAPPINGS = {"linear": 0.0, "circular": 1.0}
-RATES = {"relu": {"kind": "relu"}, "logistic": {"kind": "sigmoid", "threshold": 0, "gain": 1}}
+RATES: dict[str, dict[str, Any]] = {
+    "relu": {"kind": "relu"},
+    "logistic": {"kind": "sigmoid", "threshold": 0, "gain": 1},
+}
 # Spiking needs inputs that are rates, and a shorter step.
 _SPIKING = {"A": 0.1, "coupling": 0.01, "sigma": 0, "run.dt": 0.1}
 

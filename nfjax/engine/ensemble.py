@@ -14,8 +14,8 @@ from nfjax.engine.process import Process
 from nfjax.engine.runner import Bins, Progress, Work
 from nfjax.engine.settings import Run
 
-# Blocks are grouped so that an ensemble has at most this many batches, and so as many files.
-MAX_BATCHES = 4096
+# A batch is one block, or up to this share of the trials before it, which keeps files few.
+BATCH_SHARE = 1 / 500
 # A standard error from fewer trials than this is itself too uncertain to stop on.
 FEWEST_FOR_TARGET = 200
 BATCHES_AHEAD = 3
@@ -87,7 +87,7 @@ def _sources(
     progress: Progress | None,
 ) -> Iterator[Any]:
     """Stored batches, and futures for the gaps between them, which cover the span once."""
-    (first, end), size = span, block * -(-run.trials // (block * MAX_BATCHES))
+    first, end = span
     stored = sorted(
         (one for one in archive.spans() if one[1] <= end) if archive else (), reverse=True
     )
@@ -103,6 +103,7 @@ def _sources(
             yield batch
             first = batch.end
         else:
+            size = block * max(int((first - span[0]) * BATCH_SHARE / block), 1)
             stop = min(first + size, stored[-1][0] if stored else end)
             yield submit(first, stop - first)
             first = stop

@@ -186,7 +186,8 @@ def build_process(
     targets = Placement(model).positions[None] if model.items else None
     state = process.state_of(path.encode(fields), targets)
     if isinstance(domain, Line):
-        process = replace(process, slack=window.slack(*process.watch.locate(state.memory), domain))
+        positions, alive = process.watch.locate(state.memory)
+        process = replace(process, slack=window.slack(positions, alive, domain))
     if model.trials_differ_at_start:
         return replace(
             process, starts=Starts(model, dt, 0 if settle_steps is None else settle_steps)

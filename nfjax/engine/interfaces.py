@@ -228,8 +228,8 @@ def prepare_interfaces(model: Model, structure: Structure, run: Run) -> Interfac
     """Built in float64, and rounded to the run's precision."""
     with jax.enable_x64(True):
         equation, (model, dt) = interfaces_of(model), with_array_leaves((model, run.dt))
-        parts = equation, *_compiled_parts(model, equation.half_width, structure, dt), dt
-        process = InterfaceProcess(*parts, run.equation, memory_steps(model, run))
+        parts: Any = equation, *_compiled_parts(model, equation.half_width, structure, dt), dt
+        process = InterfaceProcess(*(*parts, run.equation, memory_steps(model, run)))
         return to_host(process, run.precision)
 
 

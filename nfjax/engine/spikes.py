@@ -26,8 +26,9 @@ LARGEST = 1e4
 @jax.custom_jvp
 def poisson(mean: Float[Array, "*shape"], uniform: Float[Array, "*shape"]) -> Array:
     """The largest k with P(count >= k) > uniform. Small deviates resolve the rare counts."""
-    terms = accumulate(range(1, MOST_RARE + 1), lambda p, k: p * mean * (1 / k), initial=1.0)
-    level, tails = uniform * jnp.exp(mean), accumulate(list(terms)[:0:-1])
+    orders = range(2, MOST_RARE + 1)
+    terms = accumulate(orders, lambda term, k: term * mean * (1 / k), initial=mean)
+    level, tails = uniform * jnp.exp(mean), accumulate(list(terms)[::-1])
     rare = sum(jnp.where(tail > level, 1.0, 0.0) for tail in tails)
     return jax.lax.cond(
         jnp.where(mean > RARE, 1.0, 0.0).sum() > 0,

@@ -82,5 +82,6 @@ class Starts(eqx.Module):
 
     def pulses(self, traits: Traits, step: Array) -> Fields:
         """What the seeding pulse adds to each layer in one step."""
+        assert traits.pulse is not None
         on = step < self.pulse_end
         return tuple(jnp.where(on, gain, 0) * traits.pulse for gain in self.pulse_gains)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.tables import Kernels, lone_half_width, net_threshold, tabulate
-from nfjax.numerics import wrap
+from nfjax.numerics import tree_sum, wrap
 
 
 class LoneBump(NamedTuple):
@@ -32,7 +32,7 @@ class LoneBump(NamedTuple):
         lags = x[:, None] - (centres + self.half_width)[..., None]
         ripple, mean = self.kernels.ripple, self.kernels.mean
         parts = ripple(lags + widths) - ripple(lags) + mean * widths
-        return sum(parts[:, item] for item in range(count)) if count < 16 else parts.sum(axis=1)
+        return tree_sum(parts[:, k] for k in range(count)) if count < 16 else parts.sum(axis=1)
 
 
 class Placement(eqx.Module):

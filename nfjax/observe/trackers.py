@@ -109,13 +109,14 @@ class Bump(eqx.Module):
         return view.cosine * cos - view.sine * sin, view.cosine * sin + view.sine * cos
 
 
+def _as_threshold(value: Scalar | None) -> Any:
+    return None if value is None else as_number(value, "track.threshold")
+
+
 class _AtLevel(eqx.Module):
     """A tracker that looks at where u crosses `threshold`, which defaults to the rate's own."""
 
-    threshold: Any
-
-    def __init__(self, threshold: Scalar | None = None) -> None:
-        self.threshold = None if threshold is None else as_number(threshold, "track.threshold")
+    threshold: Any = eqx.field(default=None, converter=_as_threshold)
 
     @property
     def harmonic(self) -> int:

@@ -93,7 +93,7 @@ def fit_figure(found: Fit, title: str) -> Figure:
     figure, (row,) = panels(1, 2 + (found._target is not None), title)
     row[0].plot(found.losses, "o-", ms=3, color=COLOURS[0], label="the search's noise")
     if found.fresh_losses:
-        steps = [0, np.argmin(found.losses)]
+        steps = [0, int(np.argmin(found.losses))]
         row[0].plot(steps, found.fresh_losses, "x", color=COLOURS[1], label="fresh noise")
     wide = found.loss > 0 and found.losses.max() > 30 * found.loss
     row[0].set(xlabel="step", ylabel="loss", yscale="log" if wide else "linear")

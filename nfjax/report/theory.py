@@ -44,9 +44,10 @@ def as_json(prediction: Prediction, tracks: Sequence[str]) -> dict[str, Any]:
         document["half_width"] = _listed(solution.width / 2)
         document["peak"] = _listed(solution.profile.max(axis=1))
     if prediction.items:
+        found = {name: getattr(prediction.items, name) for name in ITEM_VECTORS + ITEM_MATRICES}
         document["items"] = {
-            name: np.where(np.isfinite(one := getattr(prediction.items, name)), one, None).tolist()  # type: ignore[call-overload]
-            for name in ITEM_VECTORS + ITEM_MATRICES
+            name: _listed(one) if one.ndim == 1 else list(map(_listed, one))
+            for name, one in found.items()
         }
     if prediction._motion and prediction._irregular:
         field = prediction.drift_field()

@@ -5,7 +5,7 @@ import json
 import shutil
 import tomllib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -65,12 +65,10 @@ class Manifest:
     def key(self) -> str:
         return digest([self.experiment, self.files, self.wrt])
 
-    def covers(self, old: "Manifest") -> bool:
-        """Whether this run gives all that the old one did."""
-        counted = all(isinstance(one.trials, int | float) for one in (self, old))
-        enough = self.trials >= old.trials if counted else self.trials == old.trials
+    def repeats(self, old: "Manifest") -> bool:
+        """Whether each trial gives all that it gave in the old run."""
         same = self.experiment == old.experiment and old.files in (None, self.files)
-        return bool(same and enough and set(old.wrt) <= set(self.wrt))
+        return same and set(old.wrt) <= set(self.wrt)
 
 
 def read_manifest(folder: Path) -> Manifest | None:
@@ -84,25 +82,24 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def _would_lose(folder: Path, new: Manifest) -> bool:
+    results = folder / store.RESULTS
     try:
         begun = read_manifest(folder)
-        if begun and not (folder / store.RESULTS).exists():
-            # An unfinished run's batches are kept, even if fewer trials are now asked for.
-            return not new.covers(replace(begun, config=_with_trials(begun, new)))
-        if not (folder / store.RESULTS).exists():
+        # An unfinished run's batches stay, even if fewer trials are now asked for.
+        if begun and not new.repeats(begun):
+            return True
+        if not results.exists():
             return False
-        with xr.open_dataset(folder / store.RESULTS, engine="h5netcdf") as stored:
+        with xr.open_dataset(results, engine="h5netcdf") as stored:
             wrt = [str(one) for one in stored["wrt"].values] if "wrt" in stored else []
-            finished = Manifest(stored.attrs["config"], begun and begun.files, wrt)
-        return not new.covers(finished) or bool(begun and begun.experiment != new.experiment)
+            finished = Manifest(stored.attrs["config"], None, wrt)
+        counted = all(isinstance(one.trials, int | float) for one in (new, finished))
+        enough = new.trials >= finished.trials if counted else new.trials == finished.trials
+        return not (new.repeats(finished) and enough)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError):
-        return (folder / store.RESULTS).exists() or (folder / CHECKPOINT).exists()
-
-
-def _with_trials(manifest: Manifest, like: Manifest) -> str:
-    return like.config if manifest.experiment == like.experiment else manifest.config
+        return results.exists() or (folder / CHECKPOINT).exists()
 
 
 def default_folder(name: str, manifest: Manifest) -> Path:

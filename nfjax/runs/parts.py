@@ -40,7 +40,7 @@ def check_divisible(job: Job, parts: int) -> None:
 
 def stored_run(folders: Sequence[Path]) -> tuple[Config, Manifest]:
     """The run that the folders hold parts of."""
-    manifests = []
+    manifests: list[Manifest] = []
     for folder in folders:
         try:
             manifest = read_manifest(folder)

@@ -59,7 +59,7 @@ def _vary(source: Source, at: Any, run: Run, track: Tracker | None) -> tuple[Var
             "the example is being traced",
             "Make this function once, outside jit and grad, and call it inside",
         )
-    example = with_array_leaves(source if at is None else at)
+    example: Any = with_array_leaves(source if at is None else at)
     build: Any = _Anchored(_anchors(example)) if at is None else source
     with jax.enable_x64(True):
         track = track or default_tracker(build(example))
@@ -183,9 +183,8 @@ class TheoryFunction:
         variation = self._variation
         _refuse_closures(argument)
         vector = jnp.asarray(as_vector(argument))
-        if jax.tree.structure(argument) != jax.tree.structure(self.example) or len(vector) != len(
-            variation.vector
-        ):
+        shapes: Any = [jax.tree.structure(one) for one in (argument, self.example)]
+        if shapes[0] != shapes[1] or len(vector) != len(variation.vector):
             raise InputError("model", "it is not built like the example", "Change only its numbers")
 
         def limits_at(vector: np.ndarray, with_jacobian: bool) -> tuple[np.ndarray, Any]:

@@ -106,8 +106,8 @@ def forecast_recall(prediction: Prediction, point: Point) -> xr.Dataset:
     process = prepare_interfaces(model, point.plan.structure, sampling)
     sampled = run_ensemble(process, sampling, lay_out(sampling, interface_values(model, sampling)))
     found = sampled.displacement
-    moments = found.mean, found.mean_se, found.variance, found.variance_se
-    data = theory_variables(prediction, run, moments, notes).merge(slots)
+    sampled_moments = found.mean, found.mean_se, found.variance, found.variance_se
+    data = theory_variables(prediction, run, sampled_moments, notes).merge(slots)
     return data.merge(_means(sampled, "theory_"))
 
 

@@ -78,7 +78,7 @@ def _for_probe(model: Model, track: Bump, run: Run) -> Model:
             "Add a [disorder] table without each_trial",
         )
     spacing = model.domain.length / (track.bumps * run.trials)
-    layers = [replace(layer, noise=None) for layer in model.layers]
+    layers = tuple(replace(layer, noise=None) for layer in model.layers)
     seeding = Seeding(count=run.trials, spacing=spacing)
     return replace(model, layers=layers, noise=None, spikes=None, seeding=seeding)
 

@@ -152,7 +152,7 @@ class Variation:
             if self.run.equation == "phases":
                 process = self.phase_process(vector)
                 unravel = ravel_pytree(eqx.filter(process, eqx.is_inexact_array))[1]
-                both = process, jax.vmap(unravel)(self.phase_jacobian(vector).T)
+                both = process, jax.vmap(unravel)(jnp.asarray(self.phase_jacobian(vector).T))
             else:
                 settle = jnp.int32(self.run.settle_steps) if self.run.settle_steps else None
                 recipe = self.recipe(self.plan.path, self.plan.structure)

@@ -32,8 +32,8 @@ class _System(eqx.Module):
     """Vectors hold the profile's values, and then a number for each module."""
 
     build: Callable[[Any], Model]
-    members: Float[Array, "modules layers"]
-    slope: Float[Array, "layers points"]  # of the solution, which anchors its position
+    members: Float[Array | np.ndarray, "modules layers"]
+    slope: Float[Array | np.ndarray, "layers points"]  # of the solution, which anchors its position
     crossings: int = eqx.field(static=True)
     repeats: int = eqx.field(static=True)
 

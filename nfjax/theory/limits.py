@@ -23,8 +23,12 @@ def without_heterogeneity(model: Model) -> Model:
     x, now = model.domain.x, jnp.zeros(())
     return replace(
         model,
-        layers=[replace(one, input=evaluate(one.input, x, now).mean()) for one in model.layers],
-        connections=[replace(one, gain=evaluate(one.gain, x).mean()) for one in model.connections],
+        layers=tuple(
+            replace(one, input=evaluate(one.input, x, now).mean()) for one in model.layers
+        ),
+        connections=tuple(
+            replace(one, gain=evaluate(one.gain, x).mean()) for one in model.connections
+        ),
     )
 
 

@@ -44,7 +44,9 @@ def _by_adjoint(checked: Survey) -> Prediction:
     for item in model.items:
         if (layer := model.names.index(item.layer)) not in alone:
             single = replace(item, position=0.0, count=1)
-            alone[layer] = predict_pattern(survey(replace(model, items=[single])), Bump(), "layers")
+            alone[layer] = predict_pattern(
+                survey(replace(model, items=(single,))), Bump(), "layers"
+            )
             if alone[layer].reason:
                 raise NoTheory(f"for one item in layer '{item.layer}', {alone[layer].reason}")
 

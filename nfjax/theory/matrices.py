@@ -120,4 +120,4 @@ def split_matrices(model: Model) -> tuple[Model, Irregularity | None]:
     regular = replace(
         model, connections=(*model.connections, *connections), weights=(), disorder=None
     )
-    return regular, Irregularity(replace(model, weights=remainders))
+    return regular, Irregularity(replace(model, weights=tuple(remainders)))

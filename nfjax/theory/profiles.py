@@ -13,7 +13,7 @@ from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside, rate_on_grid
 from nfjax.numerics import contract
-from nfjax.observe.trackers import Tracker, View
+from nfjax.observe.trackers import Bump, Front, Tracker, View
 from nfjax.theory.frame import end_jump, ramp
 
 Profiles = Float[np.ndarray, "... points"]
@@ -148,7 +148,7 @@ def has_pattern(model: Model, profile: Profiles) -> np.ndarray:
 
 
 @once_jit
-def _positions(model: Model, tracker: Tracker, profile: Any) -> Array:
+def _positions(model: Model, tracker: Bump | Front, profile: Any) -> Array:
     domain, found = model.domain, []
     angle = 2 * jnp.pi * tracker.harmonic * domain.x / domain.length
     for layer, field, rate in zip(model.layers, profile, _rates(model, profile), strict=True):

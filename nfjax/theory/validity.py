@@ -47,7 +47,7 @@ def noise_notes(pattern: Pattern, dx: float) -> list[str]:
                 f"layer '{layer.name}' has white noise and a Heaviside rate, so the diffusion of "
                 "a slow pattern depends on the grid and has no continuum limit"
             )
-        power = _spike_power(pattern, index)
+        power = _spike_power(pattern, int(index))
         if noise:
             peak = 1 / dx if noise.correlation is None else float(sampled(noise.correlation, 0.0))
             power += (sampled(noise.amplitude, u) ** 2).max() * peak
