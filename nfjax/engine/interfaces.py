@@ -228,8 +228,11 @@ def prepare_interfaces(model: Model, structure: Structure, run: Run) -> Interfac
     """Built in float64, and rounded to the run's precision."""
     with jax.enable_x64(True):
         equation, (model, dt) = interfaces_of(model), with_array_leaves((model, run.dt))
-        parts: Any = equation, *_compiled_parts(model, equation.half_width, structure, dt), dt
-        process = InterfaceProcess(*(*parts, run.equation, memory_steps(model, run)))
+        placement, levels, reach, noise = _compiled_parts(model, equation.half_width, structure, dt)
+        past, step = memory_steps(model, run), jnp.asarray(dt)
+        process = InterfaceProcess(
+            equation, placement, levels, reach, noise, step, run.equation, past
+        )
         return to_host(process, run.precision)
 
 

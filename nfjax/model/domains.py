@@ -10,7 +10,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 from scipy.fft import next_fast_len
 
@@ -22,7 +21,7 @@ MAX_POINTS = 2**22
 # On a line, kernels are summed out to this many window lengths.
 LINE_REACH = 8
 # Two Gauss points in each half of a cell, since kernels often have a cusp at lag 0.
-_CELL_NODES = (np.array([[-1], [1]]) + np.array([-1, 1]) / np.sqrt(3)).ravel() / 4
+_CELL_NODES = tuple((half + side * 3**-0.5) / 4 for half in (-1, 1) for side in (-1, 1))
 
 
 class Domain(eqx.Module):
@@ -45,7 +44,7 @@ class Domain(eqx.Module):
         return (jnp.arange(self.points) - self.points / 2) * self.dx
 
     def cell_average(self, function: Function) -> Function:
-        return lambda x: evaluate(function, x + _CELL_NODES * self.dx).mean()
+        return lambda x: evaluate(function, x + jnp.array(_CELL_NODES) * self.dx).mean()
 
     @abc.abstractmethod
     def neighbours(self, field: Float[Array, "... points"]) -> tuple[Array, Array]:

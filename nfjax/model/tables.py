@@ -12,7 +12,7 @@ from nfjax.model.functions import evaluate
 from nfjax.model.network import Model
 
 CELLS = 2**15  # over half the ring
-_GAUSS_NODES = 0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3)
+_GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
 class Table(eqx.Module):
@@ -61,7 +61,7 @@ def tabulate(model: Model, pairs: list[tuple[int, int]]) -> Kernels:
     """A row for each (target, source): its connections' kernels, times their mean gains."""
     length = model.domain.length
     lags, step = nodes(length), length / (2 * CELLS)
-    points = jnp.concatenate([lags[None], lags + step * _GAUSS_NODES])
+    points = jnp.stack([lags + step * node for node in (0, *_GAUSS_NODES)])
 
     def summed(pair: tuple[int, int]) -> Array:
         total = jnp.zeros_like(points)

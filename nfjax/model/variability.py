@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from nfjax.errors import InputError, suggest
 from nfjax.model.functions import Function, Scalar, as_count, as_function, as_number
@@ -44,14 +45,13 @@ class Weights(eqx.Module):
 
     source: str = eqx.field(static=True)
     target: tuple[str, ...] = eqx.field(static=True)
-    matrix: Float[ArrayLike, "points points"]
+    matrix: Float[Array | np.ndarray, "points points"]
 
     def __init__(
         self, source: str, target: str | Sequence[str], matrix: Float[ArrayLike, "points points"]
     ) -> None:
         self.source, self.target = source, _names(target) or ()
-        inexact = eqx.is_inexact_array(matrix)
-        self.matrix = matrix if inexact else np.asarray(matrix, float)
+        self.matrix = matrix if isinstance(matrix, jax.Array) else np.asarray(matrix, float)
 
 
 class Disorder(eqx.Module):
