@@ -39,7 +39,8 @@ def with_array_leaves(tree: Tree) -> Tree:
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, float) or eqx.is_inexact_array(leaf):
-            return np.asarray(leaf, np.result_type(np.asarray(leaf), np.float64))
+            # A copy, because JAX remembers the precision in which it last traced an array.
+            return np.array(leaf, np.result_type(np.asarray(leaf), np.float64))
         return leaf
 
     return jax.tree.map(convert, tree)

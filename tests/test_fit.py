@@ -32,6 +32,24 @@ def test_descent_finds_a_minimum_inside_or_on_the_bounds(optimizer):
     assert found.points[found.best] == pytest.approx([0.3, 2], abs=0.03)
 
 
+@pytest.mark.parametrize(
+    ("start", "bounds", "truth"),
+    [(0.02, (0, 100), 0.005), (1, (-100, 100), 1.02), (1, (1, 2), 1.5)],
+)
+def test_descent_does_not_stop_early_in_a_wide_range_or_at_a_bound(start, bounds, truth):
+    def search(optimizer):
+        def loss(at):
+            return (at[0] - truth) ** 2, 2 * (at - truth)
+
+        return descend(
+            loss, np.array([start]), np.array(bounds)[:, None], 40, optimizer, lambda *_: 0
+        )
+
+    found = search(None)
+    assert found.converged and found.points[found.best] == pytest.approx([truth], rel=0.01)
+    assert not search(optax.adam(1e-6)).converged
+
+
 def test_fit_to_trials_recovers_the_noise_with_the_textbook_error(nfjax_command, tmp_path):
     generator, count = np.random.default_rng(5), 1000
     targets, delays = generator.uniform(-np.pi, np.pi, count), generator.uniform(1, 4, count)

@@ -125,8 +125,21 @@ def test_a_zero_coefficient_keeps_its_gradient_as_a_leaf_or_in_a_closure():
         for f, k in ((as_leaf, _Kernel), (hidden, lambda b: lambda x: _Kernel(b)(x)))
     ]
     assert abs(slopes[0]) > 1e-4 and slopes[1] == pytest.approx(float(slopes[0]), rel=0.01)
-    # A model that has left the planned path gives NaN, and not the answer for another model.
-    assert np.isnan(hidden(with_kernel(_Kernel(0.3))).variance[-1, 0])
+    # A model unlike the example is solved as it is, and not as the example.
+    other = replace(with_kernel(_Kernel(0.3)), velocity=lambda t: t)
+    expected = nf.simulate(other, run)["displacement_mean"][-1, 0].item()
+    assert hidden(other).mean[-1, 0].item() == pytest.approx(expected, rel=1e-3)
+    with pytest.raises(nf.InputError, match="not those of the example"):
+        hidden(replace(other, noise=None))
+
+
+def test_parameters_that_leave_the_planned_path_give_nan():
+    def build(p):
+        link = nf.Connection("a", "a", lambda x: jnp.cos(x) + jnp.maximum(p, 0) * jnp.cos(2 * x))
+        return replace(bump_model(), connections=[link])
+
+    ensemble = nf.make_ensemble(build, short_run(duration=1), at=-1.0)
+    assert np.isnan(ensemble(0.3).variance[-1, 0]) and ensemble(-0.5).variance[-1, 0] > 0
 
 
 @slow
@@ -209,3 +222,10 @@ def test_theory_gradients_match_differences_of_the_prediction(name, at, changes)
         assert (
             np.abs(found - (high - low) / 0.04) < 0.01 * (np.abs(found) + np.abs(here)) + 1e-8
         ).all()
+
+
+def test_a_numpy_array_in_a_closure_serves_both_precisions():
+    levels = np.linspace(-2, 2, 9)
+    model = bump_model(rate=lambda u: jnp.interp(u, levels, jax.nn.sigmoid(8 * (levels - 0.5))))
+    assert nf.simulate(model, short_run())["displacement_variance"][-1, 0] > 0
+    assert jnp.cos(levels).dtype == jnp.float32

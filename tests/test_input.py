@@ -44,6 +44,13 @@ def test_table_dialects_give_the_clean_numbers(tmp_path, text):
     assert names == ("time", "value") and values.tolist() == [[0, 1.5], [2.25, -1250.5]]
 
 
+@pytest.mark.parametrize("text", ["500\t0.25\n1,000\t0.5", "500;0,25\n1.000;0,5"])
+def test_a_mark_that_may_mean_thousands_is_refused(tmp_path, text):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.raises(nf.InputError, match=r"row 2.*decimals or thousands"):
+        read_numbers(tmp_path / "table.csv")
+
+
 @pytest.mark.parametrize(
     ("changes", "complaint"),
     [

@@ -197,6 +197,7 @@ def test_lowest_point_of_a_parabola(place, curvature):
         ({"A": 0.5}, "no stable bump"),
         ({"item.1.layer": "b"}, "no layer 'b'"),
         ({"domain.kind": "line"}, "need a ring"),
+        ({"seeding.position": 1}, "their own places"),
         ({"N": 0}, "item.1.count"),
         ({"connection.1.kernel": "A*(1 - abs(x - 0.1))*exp(-abs(x))"}, "not even"),
         ({"noise.correlation": "white"}, "is white"),

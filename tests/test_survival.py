@@ -114,7 +114,11 @@ def test_parts_merge_and_missing_ones_are_named(nfjax_command, tmp_path):
     assert nfjax_command(*command(7001, "--part=3/3"))[0] == 0
     status, _, error = nfjax_command("merge", "out")
     assert status == 2 and "parts 1,2 of 3 are missing" in error
-    assert nfjax_command(*command(7001, "--part=1/3"))[0] == 0
+    for intruder in (command(100), command(7001, "--wrt=eps")):
+        assert "--overwrite" in nfjax_command(*intruder)[2]
+    with store.locked(tmp_path / "out", "part-2"):
+        assert "another nfjax" in nfjax_command(*command(7001))[2]
+        assert nfjax_command(*command(7001, "--part=1/3"))[0] == 0
     assert nfjax_command(*command(7001, "--part=2/3", "--out=elsewhere"))[0] == 0
     status, printed, _ = nfjax_command("merge", "out", "elsewhere")
     assert status == 0 and "Resumed: 7,001 trials" in printed

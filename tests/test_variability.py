@@ -79,8 +79,8 @@ def test_a_pulse_seeds_each_trial_at_its_place():
     seeding = nf.Seeding(0.01, jnp.cos, 2, position=-1, count=3, spacing=1)
     model = replace(bump_model(POINTS, eps=0, rate=SIGMOID, initial=0), seeding=seeding)
     data = nf.simulate(model, short_run(trials=4, keep_paths=4, settle=10))
-    assert data["start"].values[:, 0] == pytest.approx([-1, 0, 1, -1], abs=0.02)
-    assert data["start"][0, 0] != data["start"][3, 0]
+    assert data["initial_position"].values[:, 0] == pytest.approx([-1, 0, 1, -1], abs=0.02)
+    assert data["initial_position"][0, 0] != data["initial_position"][3, 0]
 
 
 def test_time_averages_match_a_plain_sum_and_the_true_rates():
@@ -134,7 +134,7 @@ def test_bumps_stop_at_the_traps_and_escape_at_the_predicted_drive():
     model = replace(config.model_at(b=0), seeding=nf.Seeding(count=16, spacing=12.5))
     run = replace(config.run, trials=16, keep_paths=16, duration=60_000, theory="off")
     data = nf.simulate(model, run, config.track)
-    stops = (data["start"] + data["displacement"][:, -1]).values[:, :1]
+    stops = (data["initial_position"] + data["displacement"][:, -1]).values[:, :1]
     assert np.median(np.abs((stops - field.traps(0) + 100) % 200 - 100).min(axis=1)) < 1
 
 

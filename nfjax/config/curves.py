@@ -17,7 +17,7 @@ from nfjax.model.network import Model
 from nfjax.numerics import with_array_leaves
 from nfjax.studies.variation import Variation
 
-COUNTING_KEYS = ("points", "images", "count", "seed", "realization", "memory")
+COUNTING_KEYS = ("points", "images", "count", "seed", "realization", "memory", "pulse_duration")
 _NEEDED_BY_RUN = ("dt", "duration", "record_every", "trials")
 
 

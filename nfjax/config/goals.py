@@ -85,7 +85,11 @@ def target_of(table: FitTable, experiment: Experiment) -> VarianceCurve | TrialE
     path, run, domain = Path(table.data or ""), experiment.run, experiment.model.domain
     names, values = read_numbers(path)
     names = names or {2: ("time", "variance")}.get(values.shape[1], ())
+    # Beside a delay, a column of times is something else, such as the time taken to respond.
+    names = tuple(f"_{one}" if "delay" in names and one in ("t", "time") else one for one in names)
     columns = {_SYNONYMS.get(name, name): one for name, one in zip(names, values.T, strict=False)}
+    if len(columns) < len(names):
+        raise InputError("", f"two columns of {path} mean the same", "Remove or rename one")
     per_trial = {"target", "response", "time"} <= columns.keys()
     if not (len(values) and (per_trial or {"time", "variance"} <= columns.keys())):
         raise InputError(

@@ -14,6 +14,8 @@ from nfjax.model.drive import VelocityTrace
 
 # Thousands that are set apart by spaces or apostrophes, which no decimal mark can be.
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
+_ONE_MARK = re.compile(r"[^.,]*([.,])[^.,]*")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _BOTH_MARKS = re.compile(r"[-+]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d*")
 
 
@@ -48,6 +50,19 @@ def _name(cell: str) -> str:
     return re.sub(r"[\s_-]+", "_", re.split(r"[(\[]", cell.casefold())[0].strip())
 
 
+def _check_marks(path: Path, marked: dict[str, list[tuple[int, str]]], delimiter: str) -> None:
+    """A mark that may set thousands apart is never guessed at. Semicolons imply decimal commas."""
+    for mark, cells in marked.items():
+        unusual = mark == ("." if delimiter == ";" else ",")
+        if (len(marked) > 1 or unusual) and all(_THOUSANDS.fullmatch(one) for _, one in cells):
+            raise InputError(
+                "",
+                f"{path}, row {cells[0][0]}: in '{cells[0][1]}', '{mark}' may mark decimals or "
+                "thousands",
+                "Save it with one decimal mark and no thousands separators",
+            )
+
+
 def read_numbers(path: Path, width: int | None = None) -> Numbers:
     """Titles and a header may come before the numbers, and blank rows anywhere."""
     lines = read_text(path).split("\n")
@@ -62,6 +77,7 @@ def read_numbers(path: Path, width: int | None = None) -> Numbers:
     margin = min(
         (next(k for k, one in enumerate(row) if one) for row in table if any(row)), default=0
     )
+    marked: dict[str, list[tuple[int, str]]] = {}
     for number, row in enumerate(table, start=1):
         cells = row[margin:]
         while cells and not cells[-1]:
@@ -87,6 +103,10 @@ def read_numbers(path: Path, width: int | None = None) -> Numbers:
                 "Correct the cell, or remove the row",
             )
         rows.append(values)
+        for cell in cells:
+            if marks := _ONE_MARK.fullmatch(cell):
+                marked.setdefault(marks[1], []).append((number, cell))
+    _check_marks(path, marked, delimiter)
     names = tuple(map(_name, header)) if len(header) == width else ()
     return Numbers(names, np.array(rows, float).reshape(len(rows), width or 0))
 

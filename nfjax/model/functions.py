@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, ArrayLike, Float
 
@@ -54,9 +55,23 @@ def evaluate(function: Function, *arguments: Any) -> Float[Array, "*shape"]:
     dtype = jnp.result_type(*arguments)
     shape = jnp.broadcast_shapes(*map(jnp.shape, arguments))
     if callable(function):
-        # The lambda hides a module's fields from jnp.vectorize, which would hash them.
-        function = jnp.vectorize(lambda *point, call=function: call(*point))(*arguments)
+        function = jnp.vectorize(_with_own_constants(function))(*arguments)
     return jnp.broadcast_to(jnp.asarray(function).astype(dtype), shape)
+
+
+def _with_own_constants(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, with copies of the NumPy arrays that it closes over.
+
+    While compiled code holds such an array, JAX gives it that code's precision everywhere. Set-up
+    in float64 would so break the array for the time loop, and for the user's own program.
+    """
+
+    def call(*point: Any) -> Any:
+        traced = jax.make_jaxpr(lambda *at: jnp.asarray(function(*at)))(*point)
+        copies = [one if isinstance(one, jax.Array) else np.array(one) for one in traced.consts]
+        return jax.core.eval_jaxpr(traced.jaxpr, copies, *point)[0]
+
+    return call
 
 
 def depends_on(function: Function, argument: int = 0, *, of: int = 1) -> bool:

@@ -132,6 +132,10 @@ def _check_numbers(model: Model) -> None:
                 "a pulse needs a shape and a length",
                 "Give both pulse and pulse_duration",
             )
+        if model.items and (seeding.position is None or seeding.position or seeding.spacing):
+            raise InputError(
+                "seeding", "items have their own places", "Remove position and spacing"
+            )
         if isinstance(model.domain, Line) and (seeding.position or seeding.spacing):
             raise InputError("seeding", "places need a ring", "On a line, give only jitter")
     for key, value in sizes.items():

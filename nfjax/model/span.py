@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from nfjax.errors import InputError
 from nfjax.model.covariance import harmonic_variances
 from nfjax.model.functions import depends_on, evaluate
 from nfjax.model.network import Model
@@ -31,14 +32,40 @@ def hides_tracers(model: Model) -> bool:
     return False
 
 
-def general_structure(model: Model, structure: Structure) -> Structure:
-    """For the grid path, with nothing assumed of any number but the noise's harmonics."""
+def built_alike(model: Any, example: Any) -> bool:
+    """Whether they differ only in the values of their floating-point leaves."""
+    (leaves, shape), (others, other_shape) = (jax.tree.flatten(one) for one in (model, example))
+    return bool(shape == other_shape) and all(  # type: ignore[operator]
+        one is other if callable(one) or callable(other) else np.shape(one) == np.shape(other)
+        for one, other in zip(leaves, others, strict=True)
+    )
+
+
+def general_structure(model: Model, example: Model, structure: Structure) -> Structure:
+    """For the grid path, with nothing taken from the example's structure but the noise's span."""
+
+    def outline(one: Model) -> Any:
+        noises = [noise and noise.correlation is None for noise in one.noises]
+        return type(one.domain), one.domain.points, one.homes, noises
+
+    if outline(model) != outline(example):
+        raise InputError(
+            "model",
+            "its grid, layers, items or kinds of noise are not those of the example",
+            "Call make_ensemble again with this model",
+        )
+    noises = zip(model.noises, structure.noises, strict=True)
     return replace(
         structure,
         gain_of=tuple(k if callable(one.gain) else None for k, one in enumerate(model.connections)),
         groups=tuple((layer,) for layer in range(len(model.layers))),
         driven=True,
         timed_inputs=tuple(depends_on(layer.input, 1, of=2) for layer in model.layers),
+        noises=tuple(
+            replace(form, multiplicative=depends_on(noise.amplitude)) if noise and form else None
+            for noise, form in noises
+        ),
+        shared_noise=any(one and one.shared is not None for one in (model.noise, *model.noises)),
     )
 
 
@@ -46,8 +73,14 @@ def within_structure(model: Model, structure: Structure, path: str) -> Bool[Arra
     """Whether its noise, and on a fast path its other functions, keep to the planned harmonics."""
     domain, spectra = model.domain, list[tuple[Any, Any]]()
     for noise, form in zip(model.noises, structure.noises, strict=True):
-        if noise and noise.correlation is not None and form and form.kind == "harmonics":
-            spectra.append((harmonic_variances(noise.correlation, domain), form.harmonics))
+        if noise and noise.correlation is not None and (not form or form.kind == "harmonics"):
+            allowed = form.harmonics if form else ()
+            spectra.append((harmonic_variances(noise.correlation, domain), allowed))
+    for one, shared in zip(model.connections, structure.gain_of, strict=True):
+        if shared is None:
+            spectra.append((jnp.fft.rfft(evaluate(one.gain, domain.x)), (0,)))
+    if not structure.driven:
+        spectra.append((evaluate(model.velocity, jnp.zeros(1)), ()))
     if path != "grid":
         kernels = {k for some in structure.kernel_harmonics for k in some}
         spectra += [(one.filter(domain)[0], kernels) for one in model.connections]

@@ -47,8 +47,7 @@ def run_and_report(
         executor: Executor = LocalExecutor()
         if scheduler:
             executor = stack.enter_context(cluster.connected(scheduler, config._table.run.device))
-        stack.enter_context(store.locked(folder, f"part-{part[0]}" if part else "run"))
-        checkpoint.claim(folder, manifest, overwrite)
+        stack.enter_context(checkpoint.claimed(folder, manifest, overwrite, part and part[0]))
         points = (
             replace(
                 point,

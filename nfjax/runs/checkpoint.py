@@ -4,7 +4,8 @@ import hashlib
 import json
 import shutil
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
@@ -65,6 +66,10 @@ class Manifest:
     def key(self) -> str:
         return digest([self.experiment, self.files, self.wrt])
 
+    def reaches(self, old: "Manifest") -> bool:
+        counted = all(isinstance(one.trials, int | float) for one in (self, old))
+        return bool(self.trials >= old.trials if counted else self.trials == old.trials)
+
     def repeats(self, old: "Manifest") -> bool:
         """Whether each trial gives all that it gave in the old run."""
         same = self.experiment == old.experiment and old.files in (None, self.files)
@@ -85,17 +90,18 @@ def _would_lose(folder: Path, new: Manifest) -> bool:
     results = folder / store.RESULTS
     try:
         begun = read_manifest(folder)
-        # An unfinished run's batches stay, even if fewer trials are now asked for.
         if begun and not new.repeats(begun):
             return True
+        # Other derivatives need other batches, and a merge goes by the manifest's trials.
+        unsettles = begun and (new.key != begun.key or (begun.parts and not new.reaches(begun)))
         if not results.exists():
-            return False
+            return bool(unsettles)
         with xr.open_dataset(results, engine="h5netcdf") as stored:
             wrt = [str(one) for one in stored["wrt"].values] if "wrt" in stored else []
             finished = Manifest(stored.attrs["config"], None, wrt)
-        counted = all(isinstance(one.trials, int | float) for one in (new, finished))
-        enough = new.trials >= finished.trials if counted else new.trials == finished.trials
-        return not (new.repeats(finished) and enough)
+        if begun and unsettles and not finished.reaches(begun):
+            return True
+        return not (new.repeats(finished) and new.reaches(finished))
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError):
@@ -108,20 +114,31 @@ def default_folder(name: str, manifest: Manifest) -> Path:
     return next(path for one in names if not _would_lose(path := Path("results", one), manifest))
 
 
-def claim(folder: Path, manifest: Manifest, overwrite: bool) -> None:
-    """Make sure, before a long run, that its results can be saved and will destroy none."""
-    with store.locked(folder, "claim", CLAIM_WAIT_SECONDS):
-        if not overwrite and _would_lose(folder, manifest):
-            raise InputError(
-                "--out",
-                f"{folder} holds a run of a different config or input file, or of more trials",
-                "Choose another folder, or add --overwrite",
-            )
-        (checkpoint := folder / CHECKPOINT).mkdir(exist_ok=True)
-        store.write_text(checkpoint / MANIFEST, json.dumps(asdict(manifest), indent=1))
-        for other in checkpoint.glob("run-*"):
-            if other.name != f"run-{manifest.key}":
-                shutil.rmtree(other)
+@contextmanager
+def claimed(folder: Path, manifest: Manifest, overwrite: bool, part: int | None) -> Iterator[None]:
+    """Make sure, before a long run, that its results can be saved and will destroy none.
+
+    Different parts of one run may share the folder, and nothing else may.
+    """
+    with ExitStack() as held:
+        with store.locked(folder, "claim", CLAIM_WAIT_SECONDS):
+            held.enter_context(store.locked(folder, f"part-{part}" if part else "run"))
+            parts = [path.stem[1:] for path in folder.glob(".part-*.lock")]
+            for other in ["run"] if part else parts:
+                with store.locked(folder, other):
+                    pass
+            if not overwrite and _would_lose(folder, manifest):
+                raise InputError(
+                    "--out",
+                    f"{folder} holds a run of a different config, input file or --wrt, or of more "
+                    "trials",
+                    "Choose another folder, or add --overwrite",
+                )
+            (checkpoint := folder / CHECKPOINT).mkdir(exist_ok=True)
+            store.write_text(checkpoint / MANIFEST, json.dumps(asdict(manifest), indent=1))
+            for stale in set(checkpoint.glob("run-*")) - {checkpoint / f"run-{manifest.key}"}:
+                shutil.rmtree(stale)
+        yield
 
 
 def archive_of(folder: Path, manifest: Manifest, point: int, ledger: Ledger) -> FolderArchive:

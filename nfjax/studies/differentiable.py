@@ -17,7 +17,7 @@ from nfjax.errors import InputError
 from nfjax.hosting import on_host
 from nfjax.model.drive import VelocityTrace
 from nfjax.model.network import Model
-from nfjax.model.span import general_structure, hides_tracers, within_structure
+from nfjax.model.span import built_alike, general_structure, hides_tracers, within_structure
 from nfjax.numerics import with_array_leaves
 from nfjax.observe.trackers import Tracker, default_tracker, track_names
 from nfjax.streams import seed_key
@@ -63,7 +63,10 @@ def _vary(source: Source, at: Any, run: Run, track: Tracker | None) -> tuple[Var
     build: Any = _Anchored(_anchors(example)) if at is None else source
     with jax.enable_x64(True):
         track = track or default_tracker(build(example))
-    return Variation(FromVector(build, example), as_vector(example), run, track), build, example
+    variation = Variation(
+        with_array_leaves(FromVector(build, example)), as_vector(example), run, track
+    )
+    return variation, build, jax.tree.map(_as_float_array, example)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,16 +97,18 @@ class EnsembleFunction:
         if run.equation == "phases":
             return _run_process(self._phase_process(argument), words, run, self._block)
         plan, model = self._variation.plan, self._build(argument)
-        if isinstance(self.example, Model) and hides_tracers(model):
-            # What a closure holds is not among the leaves that the plan has allowed for.
-            recipe = self._variation.recipe("grid", general_structure(model, plan.structure))
+        example = self.example
+        if isinstance(example, Model) and (hides_tracers(model) or not built_alike(model, example)):
+            # The plan has allowed only for other values of the example's own leaves.
+            structure = general_structure(model, example, plan.structure)
+            recipe = self._variation.recipe("grid", structure)
             return _run_model(recipe, model, words, run, self._block)
         recipe = self._variation.recipe(plan.path, plan.structure)
         return _run_built(recipe, self._build, argument, words, run, self._block)
 
     def _phase_process(self, argument: Any) -> Any:
         variation, example = self._variation, self._phases
-        _refuse_closures(argument)
+        _check_alike(argument, self.example)
 
         def numbers_at(vector: np.ndarray, with_jacobian: bool) -> tuple[np.ndarray, Any]:
             values = as_vector(variation.phase_process(vector))
@@ -137,12 +142,13 @@ def _run_built(
     return _run_model(recipe, build(argument), key, run, block)
 
 
-def _refuse_closures(argument: Any) -> None:
-    if isinstance(argument, Model) and hides_tracers(argument):
+def _check_alike(argument: Any, example: Any) -> None:
+    """The theory runs on the host, and gets only the argument's floating-point leaves."""
+    if not built_alike(argument, example):
         raise InputError(
             "model",
-            "a function in it closes over a traced value, which the theory cannot see",
-            "Pass a function that builds the model, with at=its parameters",
+            "it is not built like the example, or holds other functions",
+            "Change only its numbers, or pass a function that builds it, with at=its parameters",
         )
 
 
@@ -181,11 +187,8 @@ class TheoryFunction:
 
     def __call__(self, argument: Any) -> Limits:
         variation = self._variation
-        _refuse_closures(argument)
+        _check_alike(argument, self.example)
         vector = jnp.asarray(as_vector(argument))
-        shapes: Any = [jax.tree.structure(one) for one in (argument, self.example)]
-        if shapes[0] != shapes[1] or len(vector) != len(variation.vector):
-            raise InputError("model", "it is not built like the example", "Change only its numbers")
 
         def limits_at(vector: np.ndarray, with_jacobian: bool) -> tuple[np.ndarray, Any]:
             values, jacobian = theory_limits(variation, vector)

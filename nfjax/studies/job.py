@@ -22,7 +22,8 @@ from nfjax.observe.trackers import Tracker, track_names
 
 MAX_SWEEP_POINTS = 10_000
 MAX_RESULT_ROWS = 10**8
-RESERVED_AXES = ("time", "track", "trial", "field_trial", "example_time", "x", "wrt", "error_bin")
+RESERVED_AXES = ("time", "track", "trial", "field_trial", "example_time", "x", "wrt")
+ITEM_AXES = ("layer", "error", "error_bin", "target", "half_width")
 
 Axes = Mapping[str, Sequence[float]]
 
@@ -89,6 +90,7 @@ def make_job(build: Callable[[Mapping[str, float]], Experiment], axes: Axes) -> 
             experiment = build(values)
             find_devices(experiment.run.device)
             _check_result_size(experiment, len(grid))
+            _check_names(experiment, axes)
             surveys.append(survey(experiment.model))
             check_run(surveys[-1], experiment.track, experiment.run)
         experiments.append(experiment)
@@ -100,6 +102,14 @@ def make_job(build: Callable[[Mapping[str, float]], Experiment], axes: Axes) -> 
         plans.update(dict.fromkeys(members, plan))
     points = (Point(grid[i], experiments[i], surveys[i], plans[i]) for i in range(len(grid)))
     return Job(axes, tuple(points))
+
+
+def _check_names(experiment: Experiment, axes: Axes) -> None:
+    taken = ITEM_AXES * bool(experiment.model.items) + ("bump",) * getattr(
+        experiment.track, "each", 0
+    )
+    for name in set(axes) & set(taken):
+        raise InputError(f"sweep.{name}", "these results use this name", "Rename the parameter")
 
 
 def _check_result_size(experiment: Experiment, points: int) -> None:

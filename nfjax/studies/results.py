@@ -40,7 +40,7 @@ def statistics(ensemble: Batch, run: Run, tracks: Sequence[str]) -> xr.Dataset:
     )
     if run.keep_paths:
         data["displacement"] = ("trial", *SERIES), ensemble.paths()
-        data["start"] = ("trial", "track"), ensemble.origins
+        data["initial_position"] = ("trial", "track"), ensemble.origins
         data.coords["trial"] = np.arange(run.keep_paths)
     if (each := ensemble.moments.get("bump_displacement")) is not None:
         for name in ("mean", "mean_se", "variance", "variance_se"):

@@ -67,18 +67,22 @@ class VarianceCurve(_Rows):
 
     def information(self, response: Response) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """The loss's curvature, the covariance of its gradient, and notes."""
-        slopes = self._whitening @ self.at_rows(response.slopes["variance"])
+        whitening, notes = self._whitening, []
+        slopes = whitening @ self.at_rows(response.slopes["variance"])
+        # The simulated curve always comes from one set of trials.
+        smaller = np.minimum.outer(self.variances, self.variances)
+        simulated = 2 * smaller**2 * np.equal.outer(self.tracks, self.tracks) / response.trials
+        simulated = whitening @ simulated @ whitening.T
         freedom = len(self.times) - slopes.shape[1]
-        misfit = 2 * float(self.loss(response.values)) / freedom if freedom > 0 else np.nan
-        relative = 1 if self.errors is None else np.median(self.errors / self.variances) ** 2
-        simulated, notes = 2 / response.trials / relative, []
-        # Errors that are given are a floor, and a worse misfit widens them.
-        spread = misfit + simulated if self.errors is None else np.fmax(misfit, 1 + simulated)
-        if self.errors is not None and misfit > (1 + simulated) * (1 + 4 * np.sqrt(2 / freedom)):
-            notes.append(
-                f"The model misses the data: chi-squared is {misfit:.3g} a degree of freedom."
-            )
-        return slopes.T @ slopes, spread * slopes.T @ slopes, notes
+        spread = 2 * float(self.loss(response.values)) / freedom if freedom > 0 else np.nan
+        if self.errors is not None:
+            added = np.trace(simulated - np.linalg.pinv(slopes).T @ slopes.T @ simulated)
+            expected = 1 + added / max(freedom, 1)
+            if freedom > 0 and spread > expected * (1 + 4 * np.sqrt(2 / freedom)):
+                notes.append(f"The model misses the data: reduced chi-squared is {spread:.3g}.")
+            # Errors that are given are a floor, and a worse misfit widens them.
+            spread = np.fmax(spread - expected + 1, 1)
+        return slopes.T @ slopes, spread * slopes.T @ slopes + slopes.T @ simulated @ slopes, notes
 
 
 @dataclass(frozen=True)
