@@ -44,6 +44,15 @@ def test_table_dialects_give_the_clean_numbers(tmp_path, text):
     assert names == ("time", "value") and values.tolist() == [[0, 1.5], [2.25, -1250.5]]
 
 
+def test_a_spreadsheets_error_is_no_comment_and_unwanted_columns_may_be_text(tmp_path):
+    (tmp_path / "table.csv").write_text("# note\nWho,Time,Value\n(-),(s),(m)\nann,1,2\nbo,3,4")
+    names, values = read_numbers(tmp_path / "table.csv", wanted={"time", "value"})
+    assert names == ("time", "value") and values.tolist() == [[1, 2], [3, 4]]
+    (tmp_path / "table.csv").write_text("time,value\n#DIV/0!,2\n3,4")
+    with pytest.raises(nf.InputError, match="row 2, column 1"):
+        read_numbers(tmp_path / "table.csv")
+
+
 @pytest.mark.parametrize("text", ["500\t0.25\n1,000\t0.5", "500;0,25\n1.000;0,5"])
 def test_a_mark_that_may_mean_thousands_is_refused(tmp_path, text):
     (tmp_path / "table.csv").write_text(text)

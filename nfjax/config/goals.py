@@ -19,6 +19,7 @@ from nfjax.studies.job import Experiment
 from nfjax.studies.targets import TrialErrors, VarianceCurve
 
 MAX_CURVE_ROWS = 2000
+_COLUMNS = {"time", "variance", "se", "trials", "track", "target", "response"}
 _SYNONYMS = {"t": "time", "delay": "time", "var": "variance", "variance_se": "se", "n": "trials"}
 
 
@@ -83,7 +84,7 @@ def objective_of(text: str, times: np.ndarray) -> Callable[[Mapping[str, Any]], 
 
 def target_of(table: FitTable, experiment: Experiment) -> VarianceCurve | TrialErrors:
     path, run, domain = Path(table.data or ""), experiment.run, experiment.model.domain
-    names, values = read_numbers(path)
+    names, values = read_numbers(path, wanted=_COLUMNS | _SYNONYMS.keys())
     names = names or {2: ("time", "variance")}.get(values.shape[1], ())
     # Beside a delay, a column of times is something else, such as the time taken to respond.
     names = tuple(f"_{one}" if "delay" in names and one in ("t", "time") else one for one in names)

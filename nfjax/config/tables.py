@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from nfjax.model.drive import VelocityTrace
 
 # Thousands that are set apart by spaces or apostrophes, which no decimal mark can be.
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|#+|[^\W\d_][\w/]*[!?])")
 _ONE_MARK = re.compile(r"[^.,]*([.,])[^.,]*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _BOTH_MARKS = re.compile(r"[-+]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d*")
@@ -47,7 +49,7 @@ def _number(cell: str, *, decimal_comma: bool) -> float | None:
 
 
 def _name(cell: str) -> str:
-    return re.sub(r"[\s_-]+", "_", re.split(r"[(\[]", cell.casefold())[0].strip())
+    return re.sub(r"[\s_-]+", "_", re.split(r"[(\[]", cell.casefold())[0]).strip("_")
 
 
 def _check_marks(path: Path, marked: dict[str, list[tuple[int, str]]], delimiter: str) -> None:
@@ -63,52 +65,68 @@ def _check_marks(path: Path, marked: dict[str, list[tuple[int, str]]], delimiter
             )
 
 
-def read_numbers(path: Path, width: int | None = None) -> Numbers:
-    """Titles and a header may come before the numbers, and blank rows anywhere."""
+def _rows(path: Path) -> tuple[str, list[tuple[int, list[str]]]]:
+    """The delimiter, and each row that is not blank or a comment, with its number."""
     lines = read_text(path).split("\n")
-    delimiter, header, rows = _delimiter(lines), list[str](), list[list[float | None]]()
+    delimiter = _delimiter(lines)
     lines = [line.strip() for line in lines] if delimiter == " " else lines
     try:
         table = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
         raise InputError("", f"{path} is not a CSV file ({error})", "Save it as CSV") from None
-    table = [[cell.strip() for cell in row] for row in table]
-    # Spreadsheets keep empty columns at the left, and pad short rows at the right.
-    margin = min(
-        (next(k for k, one in enumerate(row) if one) for row in table if any(row)), default=0
-    )
-    marked: dict[str, list[tuple[int, str]]] = {}
-    for number, row in enumerate(table, start=1):
-        cells = row[margin:]
-        while cells and not cells[-1]:
-            cells.pop()
-        if not cells or cells[0].startswith("#") or cells == header:
-            continue
-        values = [_number(cell, decimal_comma=delimiter != ",") for cell in cells]
-        lone_title = len(cells) == 1 and (width or 0) > 1
-        if not rows and (lone_title or all(one is None for one in values)):
-            header = cells
-            continue
-        width = width or max(len(cells), len(header) * (len(header) > 1))
-        if len(cells) != width:
-            raise InputError(
-                "", f"{path}, row {number} has {len(cells)} cells", f"Give {width} in each row"
-            )
-        if None in values:
-            column = values.index(None)
-            raise InputError(
-                "",
-                f"{path}, row {number}, column {margin + column + 1}: '{cells[column]:.40}' is not "
-                "a number",
-                "Correct the cell, or remove the row",
-            )
-        rows.append(values)
-        for cell in cells:
+    rows = [(number, [cell.strip() for cell in row]) for number, row in enumerate(table, start=1)]
+    return delimiter, [(number, row) for number, row in rows if any(row) and not _is_comment(row)]
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[0])
+
+
+def read_numbers(path: Path, width: int | None = None, wanted: Collection[str] = ()) -> Numbers:
+    """Titles and a header may come first. Under a header, only `wanted` columns need be numbers."""
+    delimiter, rows = _rows(path)
+
+    def number(cell: str) -> float | None:
+        return _number(cell, decimal_comma=delimiter != ",")
+
+    def is_data(row: list[str]) -> bool:
+        titled = sum(map(bool, row)) == 1 and ((width or 0) > 1 or bool(wanted))
+        return not titled and any(number(cell) is not None for cell in row)
+
+    start = next((index for index, (_, row) in enumerate(rows) if is_data(row)), len(rows))
+    # The header is the last row above the numbers with a name in every cell, unlike one of units.
+    named = [row for _, row in rows[:start] if all(map(_name, filter(None, row)))]
+    header = named[-1] if named and sum(map(bool, named[-1])) > 1 else []
+    rows = [(line, row) for line, row in rows[start:] if row != header]
+    columns = [k for k, cell in enumerate(header) if _name(cell) in wanted]
+    if not columns:
+        # Spreadsheets keep empty columns, and pad short rows.
+        columns = sorted({k for _, row in rows for k, cell in enumerate(row) if cell})
+        width = width or sum(map(bool, header or (rows[0][1] if rows else [])))
+        for line, row in rows if len(columns) != width else ():
+            if (count := sum(map(bool, row))) != width:
+                cause = f"{path}, row {line} has {count} cells"
+                raise InputError("", cause, f"Give {width} in each row")
+    values, marked = [], dict[str, list[tuple[int, str]]]()
+    for line, row in rows:
+        if len(row) > len(header) > 0 and any(row[len(header) :]):
+            raise InputError("", f"{path}, row {line} has more cells than the header", "Correct it")
+        for column in columns:
+            cell = row[column] if column < len(row) else ""
+            if (value := number(cell)) is None:
+                raise InputError(
+                    "",
+                    f"{path}, row {line}, column {column + 1}: '{cell:.40}' is not a number",
+                    "Correct the cell, or remove the row",
+                )
+            values.append(value)
             if marks := _ONE_MARK.fullmatch(cell):
-                marked.setdefault(marks[1], []).append((number, cell))
+                marked.setdefault(marks[1], []).append((line, cell))
     _check_marks(path, marked, delimiter)
-    names = tuple(map(_name, header)) if len(header) == width else ()
-    return Numbers(names, np.array(rows, float).reshape(len(rows), width or 0))
+    names = (
+        tuple(_name(header[k]) for k in columns) if len(header) > max(columns, default=0) else ()
+    )
+    return Numbers(names, np.array(values, float).reshape(len(rows), len(columns) or width or 0))
 
 
 def read_velocity(path: Path) -> VelocityTrace:
