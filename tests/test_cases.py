@@ -3,6 +3,7 @@
 import tomllib
 
 import pytest
+import tomli_w
 from helpers import assert_agrees, assert_predicted
 
 import nfjax as nf
@@ -17,6 +18,7 @@ PATHS = {
 }
 
 
+@pytest.mark.slow
 def test_check_command_passes_every_case(nfjax_command):
     status, printed, _ = nfjax_command("check")
     assert status == 0 and len(EXPECTED) == 7
@@ -24,12 +26,14 @@ def test_check_command_passes_every_case(nfjax_command):
         assert f"ok     {name} ({PATHS.get(name, 'edges')} path" in printed
 
 
-def test_check_command_can_fail(nfjax_command, monkeypatch, tmp_path):
-    wrong = tmp_path / "wrong.toml"
-    wrong.write_text("[wandering-bump]\ntrials = 2000\nmean = [0, 0]\nvariance = [0.6, 0.001]")
-    monkeypatch.setattr(bundled, "reference", lambda: wrong)
+def test_check_command_tells_right_from_wrong(nfjax_command, monkeypatch, tmp_path):
+    cases = {name: EXPECTED[name] | {"trials": 64} for name in ("double-ring", "coupled-fronts")}
+    cases["coupled-bumps"] = EXPECTED["coupled-bumps"]
+    cases["wandering-bump"] = {"trials": 2000, "mean": [0, 0], "variance": [0.6, 0.001]}
+    (tmp_path / "cases.toml").write_text(tomli_w.dumps(cases))
+    monkeypatch.setattr(bundled, "reference", lambda: tmp_path / "cases.toml")
     status, printed, _ = nfjax_command("check")
-    assert status == 1 and "FAILED wandering-bump" in printed
+    assert status == 1 and "FAILED wandering-bump" in printed and printed.count("\nok ") == 3
 
 
 @pytest.mark.slow

@@ -91,6 +91,7 @@ def test_config_encodings(encoding, tmp_path):
     assert nf.load_config(tmp_path / "saved.toml").title.startswith("Två")
 
 
+@pytest.mark.slow
 def test_template_runs_with_its_optional_keys_switched_on(tmp_path):
     text = re.sub(r"(?m)^# (?!rate)(\w+ = |\[sweep)", r"\1", bundled.template())
     (tmp_path / "all.toml").write_text(text)

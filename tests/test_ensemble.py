@@ -126,7 +126,7 @@ def test_sweep_compiles_once_and_matches_single_runs(caplog):
         data = nf.run_config(nf.load_config("coupled-bumps", swept))
     compiled = [one.getMessage() for one in caplog.records if "Compiling" in one.getMessage()]
     assert sum("run_segment" in one for one in compiled) == 1
-    assert sum("_build" in one for one in compiled) == 1
+    assert sum("build_process" in one for one in compiled) == 1
     assert data["displacement_mean"].dims == ("sigma", "v", "time", "track")
     for point in ({"sigma": 0, "v": 0}, {"sigma": 1, "v": 0.1}):
         single = nf.run_config(nf.load_config("coupled-bumps", small | point))
@@ -134,6 +134,7 @@ def test_sweep_compiles_once_and_matches_single_runs(caplog):
             np.testing.assert_allclose(data[name].sel(point), single[name], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_sweep_in_python_may_change_the_grid():
     data = nf.sweep(bump_model, {"points": [32, 64], "eps": np.array([0.001, 0.002])}, short_run())
     variance = data["displacement_variance"].isel(time=-1, track=0)

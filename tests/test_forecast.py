@@ -80,7 +80,6 @@ def run_for(trials, **changes):
     [
         (von_mises, 3000),
         (unequal_time_constants, 20_000),
-        (three_layer_loop, 3000),
         (held_bump, 20_000),
         pytest.param(von_mises, 40_000, marks=pytest.mark.slow),
         pytest.param(three_layer_loop, 40_000, marks=pytest.mark.slow),

@@ -98,7 +98,13 @@ def check_paths_agree(seed, change):
             break
 
 
-@pytest.mark.parametrize(("seed", "change"), list(enumerate(CHANGES, start=1)))
+@pytest.mark.parametrize(
+    ("seed", "change"),
+    [
+        pytest.param(seed, change, marks=[pytest.mark.slow] * (seed in (2, 3, 5, 8)))
+        for seed, change in enumerate(CHANGES, start=1)
+    ],
+)
 def test_paths_agree_on_random_models(seed, change):
     check_paths_agree(seed, change)
 

@@ -88,6 +88,7 @@ def test_every_bundled_figure_loads(paper, quick):
     assert {figure.table.figure for figure in load_paper(paper, [], quick)[1]} == files
 
 
+@pytest.mark.slow
 def test_figures_can_be_chosen(nfjax_command, tmp_path):
     chosen = load_paper("multilayer", ["4.2", "a"], quick=True)[1]
     assert [one.table.figure for one in chosen] == ["4.2A", "4.2B", "4.2C", "A"]

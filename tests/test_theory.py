@@ -120,7 +120,11 @@ def network(weights):
 
 
 @pytest.mark.parametrize(
-    ("graph", "neutral"), [("exploding star", 1), ("imploding star", 4), ("loop", 1)]
+    ("graph", "neutral"),
+    [
+        ("imploding star", 4),
+        *(pytest.param(one, 1, marks=pytest.mark.slow) for one in ("exploding star", "loop")),
+    ],
 )
 def test_five_layer_graphs_match_their_closed_forms(graph, neutral):
     strengths, weights = np.array([0.03, 0.05, 0.07, 0.04, 0.06]), np.zeros((5, 5))
@@ -200,6 +204,7 @@ def test_follow_command(nfjax_command, tmp_path):
     assert nfjax_command(*arguments, "thta=1.2")[0] == 2
 
 
+@pytest.mark.slow
 def test_a_free_layer_beside_a_held_one_is_not_called_still():
     prediction = predict("coupled-bumps", sigma=0, w_ab=0, w_ba=0, **{"layer.a.input": "cos(x)/2"})
     assert "leave a pattern free" in prediction.reason

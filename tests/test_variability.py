@@ -52,7 +52,7 @@ def test_counts_are_the_poisson_quantiles_of_their_deviates():
     assert jax.jit(poisson)(jnp.array([0.0, 1e6]), jnp.array([1e-10, 0.5])).tolist() == [0, 1e6]
 
 
-@pytest.mark.parametrize("counts", ["exact", "gaussian"])
+@pytest.mark.parametrize("counts", ["exact", pytest.param("gaussian", marks=pytest.mark.slow)])
 def test_spikes_diffuse_a_bump_as_the_adjoint_predicts(counts):
     model = smooth(spikes=nf.Spikes(0.02, counts))
     assert_predicted(nf.simulate(model, short_run(trials=4000, settle=10, theory="layers")))

@@ -20,9 +20,9 @@ MAX_VALUES = 2**27
 def check_consistency(model: "Model") -> None:
     _check_layers(model)
     _check_connections(model)
-    _check_size(model)
     _check_noises(model)
     _check_items(model)
+    _check_size(model)
     _check_variability(model)
 
 
