@@ -1,14 +1,14 @@
-"""Time and memory of reverse mode, against the same pure function run forward.
+"""Processor time and memory of reverse mode, against the same pure function run forward.
 
 python benchmarks/gradients.py [--path modal] [--trials 1000] [--steps 10000]
 """
 
 import argparse
 import resource
+import time
 
 import jax
 import jax.numpy as jnp
-from throughput import timed
 
 import nfjax
 
@@ -43,7 +43,9 @@ def main():
     seconds = []
     for function in (loss, jax.grad(loss)):
         compiled = jax.jit(function).lower(PARAMETERS).compile()
-        seconds.append(timed(lambda run=compiled: print(jax.device_get(run(PARAMETERS)))))
+        started = time.process_time()
+        print(jax.device_get(compiled(PARAMETERS)))
+        seconds.append(time.process_time() - started)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"{options.path}: forward {seconds[0]:.1f} s, gradient {seconds[1]:.1f} s, ", end="")
     print(f"ratio {seconds[1] / seconds[0]:.1f}; peak memory {peak:,.0f} MB")

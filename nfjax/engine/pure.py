@@ -1,5 +1,6 @@
 """A whole ensemble as one pure function: blocks in turn, and their statistics merged."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,9 @@ from nfjax.engine.process import DIVERGED, Process
 from nfjax.engine.settings import Run
 from nfjax.engine.trajectory import trajectories
 from nfjax.numerics import safe_sqrt
+from nfjax.streams import Stream
+
+MAX_STORED_BYTES = 2**30
 
 Series = Float[Array, "times tracks"]
 
@@ -55,10 +59,20 @@ def _merged(blocks: Float[Array, "blocks 5 times rows"]) -> tuple[Array, ...]:
     )
 
 
+def _stored_bytes(process: Process, key: Array, run: Run, block: int) -> int:
+    """Roughly what reverse mode keeps of one block: states between legs and at records."""
+    stream = Stream(key, jnp.zeros(block, jnp.uint32), jnp.int32(0))
+    state = jax.tree.leaves(jax.eval_shape(lambda: process.start(stream)))
+    copies = 2 * math.isqrt(run.steps + run.settle_steps) + len(run.times)
+    return copies * sum(one.size * one.dtype.itemsize for one in state) + 64 * block * len(
+        run.times
+    )
+
+
 def ensemble_statistics(
     process: Process, key: UInt32[Array, " 2"], run: Run, block: int
 ) -> Statistics:
-    """Reverse mode runs each block again, so its memory does not grow with the trials."""
+    """Past a budget, reverse mode runs each block again, so that its memory stays bounded."""
 
     def one_block(first: Array) -> Any:
         trials = first + jnp.arange(block, dtype=jnp.uint32)
@@ -71,7 +85,8 @@ def ensemble_statistics(
         return {name: _sums(one, real) for name, one in found.items()}, counts, paths
 
     firsts = block * jnp.arange(-(-run.trials // block), dtype=jnp.uint32)
-    each = jax.checkpoint(one_block, prevent_cse=False) if len(firsts) > 1 else one_block
+    too_large = len(firsts) * _stored_bytes(process, key, run, block) > MAX_STORED_BYTES
+    each = jax.checkpoint(one_block, prevent_cse=False) if too_large else one_block
     sums, counts, paths = jax.lax.map(each, firsts)
     moments = _merged(sums.pop("displacement"))
     paths = paths.transpose(0, 3, 1, 2).reshape(-1, *moments[0].shape)[: run.keep_paths]

@@ -47,7 +47,9 @@ def repeat(
 ) -> Any:
     """`count` steps from step `first`."""
     leg = leg or max(math.isqrt(count), 1)
-    return _scan_in_legs(lambda now, n: (advance(now, first + n), None), state, count, leg)[0]
+    # Computing a step's inner values again is cheaper than storing and fetching them.
+    step = jax.checkpoint(lambda now, n: (advance(now, first + n), None), prevent_cse=False)
+    return _scan_in_legs(step, state, count, leg)[0]
 
 
 def trajectories(
