@@ -111,7 +111,9 @@ def uncertainties(
     """Standard errors, which are infinite for what the data leaves open, and notes."""
     curvature, scatter, notes = target.information(response)
     sizes = np.sqrt(np.diag(curvature))
-    notes += [f"The data says nothing about {names[k]}." for k in np.flatnonzero(sizes == 0)]
+    notes += [
+        f"The data says nothing about {names[k]}." for k in np.flatnonzero(sizes == 0).tolist()
+    ]
     units = np.outer(*[np.where(sizes > 0, sizes, 1)] * 2)
     strengths, directions = np.linalg.eigh(curvature / units)
     inverse = directions / np.maximum(strengths, UNDETERMINED**2) @ directions.T
@@ -127,6 +129,6 @@ def uncertainties(
         for j, k in pairs
     ]
     if unnamed := set(np.flatnonzero(loose & (sizes > 0))) - set(pairs.ravel()):
-        listed = ", ".join(names[k] for k in sorted(unnamed))
+        listed = ", ".join(names[int(k)] for k in sorted(unnamed))
         notes.append(f"{listed} cannot be told apart: the data fixes only combinations of them.")
     return errors, notes
