@@ -12,8 +12,8 @@ import nfjax as nf
 @pytest.mark.parametrize(
     ("name", "smaller"),
     [
-        ("coupled-bumps", {"domain.points": 64}),
-        ("double-ring", {"N": 120, "run.settle": 0}),
+        pytest.param("coupled-bumps", {"domain.points": 64}, marks=pytest.mark.slow),
+        pytest.param("double-ring", {"N": 120, "run.settle": 0}, marks=pytest.mark.slow),
         ("one-item", {"domain.length": 28.8, "domain.points": 288}),
     ],
 )

@@ -22,6 +22,7 @@ def test_run_writes_results_and_figures(nfjax_command, tmp_path):
         assert (tmp_path / f"out/{figure}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_sweep_of_a_run_key_keeps_each_points_times(nfjax_command, tmp_path):
     arguments = ("--set", "run.trials=32", "--set", "sweep.run.duration=[1,2]", "--out", "out")
     assert nfjax_command("run", "wandering-bump", *arguments)[0] == 0

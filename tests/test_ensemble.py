@@ -141,6 +141,7 @@ def test_sweep_in_python_may_change_the_grid():
     np.testing.assert_allclose(variance.sel(eps=0.002) / variance.sel(eps=0.001), 4, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_kernel_may_be_a_neural_network():
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, key=jax.random.key(0))
     layer = nf.Layer("a", lambda u: u, jnp.cos)

@@ -79,6 +79,7 @@ def test_velocity_drive_moves_a_bump_by_its_integral(path):
     )
 
 
+@pytest.mark.slow
 def test_pointwise_rate_pins_a_bump_that_the_active_fraction_lets_move():
     def travelled(pointwise):
         model = bump_model(32, 0, rate=nf.Heaviside(0.5, pointwise), velocity=0.01)

@@ -79,7 +79,7 @@ def run_for(trials, **changes):
     ("build", "trials"),
     [
         (von_mises, 3000),
-        (unequal_time_constants, 20_000),
+        pytest.param(unequal_time_constants, 20_000, marks=pytest.mark.slow),
         (held_bump, 20_000),
         pytest.param(von_mises, 40_000, marks=pytest.mark.slow),
         pytest.param(three_layer_loop, 40_000, marks=pytest.mark.slow),
@@ -98,6 +98,7 @@ def test_new_models_are_predicted(build, trials):
 
 
 @pytest.mark.filterwarnings("ignore:Track .* trials died")
+@pytest.mark.slow
 def test_discrepancy_shrinks_with_the_noise():
     run = run_for(400_000, duration=10, record_every=10)
     end = nf.sweep(bump_model, {"eps": [0.05, 0.14, 0.2]}, run).isel(time=-1, track=0)
@@ -111,7 +112,13 @@ def test_discrepancy_shrinks_with_the_noise():
     ("changes", "name", "field", "phases"),
     [
         ({}, "variance", 0.1654, 0.1644),
-        ({"sigma": 1, "v": 0.015, "run.duration": 200}, "mean", 2.70, 2.73),
+        pytest.param(
+            {"sigma": 1, "v": 0.015, "run.duration": 200},
+            "mean",
+            2.70,
+            2.73,
+            marks=pytest.mark.slow,
+        ),
         ({"sigma": 4, "v": 0.06, "run.duration": 200}, "mean", 9.54, 9.53),
     ],
 )

@@ -148,6 +148,7 @@ def test_theory_for_another_kernel():
     )
 
 
+@pytest.mark.slow
 def test_collocated_items_in_unequal_layers_have_the_predicted_error():
     model = nf.Model(
         nf.Ring(LENGTH, 576),

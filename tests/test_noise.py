@@ -142,6 +142,7 @@ def test_diffusion_under_white_noise_survives_refining_dt_and_dx(dt, points):
     assert_agrees(data, "variance", 4 * 0.02**2 * np.mean(response**2) * RING)
 
 
+@pytest.mark.slow
 def test_correlated_noise_is_the_same_on_a_finer_grid():
     noise = nf.Noise(0.1, lambda x: jnp.exp(3 * (jnp.cos(x) - 1)))
     coarse, fine = (

@@ -74,6 +74,7 @@ def test_fronts():
     assert list(waves.fronts(0.4, 0.1, 0.01).values()) == close([0.277144, -1.527172], 1e-5)
 
 
+@pytest.mark.slow
 def test_unequal_fronts_trail_by_the_predicted_distance():
     kernels = {
         "connection.3.kernel": "w*exp(-abs(x))/4",
@@ -151,6 +152,7 @@ def test_double_ring_gain_matches_the_general_speed():
     assert speed == close([0.01 * multilayer.double_ring(0.5, 0.4)["gain"]] * 2)
 
 
+@pytest.mark.slow
 def test_newton_finds_the_unstable_bump_and_continuation_passes_the_fold():
     narrow = nf.steady_state(bump_model(256, initial=lambda x: 0.53 * jnp.cos(x)), relax=False)
     assert narrow.width / 2 == close([np.pi / 12]) and not narrow.stable
