@@ -16,10 +16,14 @@ if TYPE_CHECKING:
     from nfjax.model.domains import Line, Ring
     from nfjax.model.drive import VelocityTrace
     from nfjax.model.items import Item
+    from nfjax.model.local import Variable
     from nfjax.model.network import Connection, Layer, Model, Noise
     from nfjax.model.rates import Heaviside, ReLU, Sigmoid
+    from nfjax.model.stimuli import Stimulus
+    from nfjax.model.torus import Torus
     from nfjax.model.variability import Disorder, Seeding, Spikes, Weights
-    from nfjax.observe.trackers import Bump, Front, Items
+    from nfjax.observe.trackers import Bump, Front, Items, Lattice
+    from nfjax.report.animation import animate
     from nfjax.runs.execute import run_config
     from nfjax.runs.fitting import fit
     from nfjax.studies.differentiable import make_ensemble, make_theory
@@ -38,6 +42,7 @@ __all__ = [
     "InputError",
     "Item",
     "Items",
+    "Lattice",
     "Layer",
     "Line",
     "Model",
@@ -49,8 +54,12 @@ __all__ = [
     "Seeding",
     "Sigmoid",
     "Spikes",
+    "Stimulus",
+    "Torus",
+    "Variable",
     "VelocityTrace",
     "Weights",
+    "animate",
     "continuation",
     "double_ring",
     "fit",
@@ -75,10 +84,14 @@ _HOMES = {
     "model.domains": ["Line", "Ring"],
     "model.drive": ["VelocityTrace"],
     "model.items": ["Item"],
+    "model.local": ["Variable"],
     "model.network": ["Connection", "Layer", "Model", "Noise"],
     "model.rates": ["Heaviside", "ReLU", "Sigmoid"],
+    "model.stimuli": ["Stimulus"],
+    "model.torus": ["Torus"],
     "model.variability": ["Disorder", "Seeding", "Spikes", "Weights"],
-    "observe.trackers": ["Bump", "Front", "Items"],
+    "observe.trackers": ["Bump", "Front", "Items", "Lattice"],
+    "report.animation": ["animate"],
     "runs.execute": ["run_config"],
     "runs.fitting": ["fit"],
     "studies.differentiable": ["make_ensemble", "make_theory"],

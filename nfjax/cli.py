@@ -124,6 +124,25 @@ def merge(
 
 
 @app.command()
+def animate(
+    source: Annotated[
+        str, typer.Argument(metavar="CONFIG_OR_DIR", help="A config, its name, or a run's folder.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The GIF.  [default: NAME.gif]")
+    ] = None,
+    assignments: Assignments = None,
+    fps: Annotated[float, typer.Option(help="Frames a second.")] = 20,
+) -> None:
+    """Write a GIF of one trial."""
+    from nfjax.report import animation
+
+    path = animation.check_animation(out or f"{Path(source).resolve().stem}.gif", fps)
+    results = animation.results_to_animate(source, dict(map(parse_assignment, assignments or [])))
+    print(f"Wrote {animation.animate(results, path, fps)}")
+
+
+@app.command()
 def converge(source: Source, assignments: Assignments = None, device: Device = None) -> None:
     """Halve dt and then dx, and compare each change with the standard error."""
     from nfjax.report.verification import show_convergence

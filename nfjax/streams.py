@@ -28,6 +28,7 @@ class Purpose(IntEnum):
     PLACE = 3
     SPIKES = 4
     WEIGHTS = 5
+    STIMULI = 6
 
 
 def seed_key(seed: int) -> UInt32[np.ndarray, " 2"]:
@@ -74,6 +75,13 @@ class Stream(NamedTuple):
         radius = jnp.sqrt(-2 * jnp.log(_uniform(first)))
         cos, sin = cos_sin_pi(jax.lax.bitcast_convert_type(second, jnp.int32) * 2.0**-31)
         return radius * cos, radius * sin
+
+    def field(
+        self, source: int, points: int, *, normal: bool = True
+    ) -> Float[Array, "trials points"]:
+        """A deviate for each point."""
+        halves = (self.pair if normal else self.uniforms)(source, np.arange(-(-points // 2)))
+        return jnp.concatenate(halves, axis=1)[:, :points]
 
 
 def _uniform(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -29,6 +29,8 @@ CASES = {
     "interfaces": ("recall", ITEMS),
     "centroids": ("recall", ITEMS | {"run.equation": "centroids"}),
     "exact-interfaces": ("recall", ITEMS | {"run.equation": "exact-interfaces", "eps": 0}),
+    "torus": ("torus-bump", {"domain.points": 8, "connection.1.speed": 50}),
+    "stimuli": ("distractor", RING | {"layer.a.output": "f/(1 + total)"}),
     "exact spikes": ("multibump", {"N": 32, "M": 1, "spikes.fano": 1}),
 }
 TRIALS = np.arange(4, dtype=np.uint32)

@@ -1,23 +1,35 @@
 """From a validated config to the model, the tracker and the run's settings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from nfjax.config.formula import Formula, compile_formula
-from nfjax.config.schema import ConfigTable, ItemTable, LayerTable, NoiseTable, WeightsTable
+from nfjax.config.formula import Formula, LocalFormula, compile_formula, names_in, parse, summands
+from nfjax.config.schema import (
+    ConfigTable,
+    ItemTable,
+    LayerTable,
+    NoiseTable,
+    StimulusTable,
+    VariableTable,
+    WeightsTable,
+)
 from nfjax.config.tables import read_matrix, read_velocity
 from nfjax.engine.settings import CHOICES, Run
 from nfjax.errors import InputError, located, suggest
 from nfjax.model.domains import Domain, Line, Ring
 from nfjax.model.items import Item
+from nfjax.model.local import LOCAL_NAMES, Variable
 from nfjax.model.network import Connection, Layer, Model, Noise
 from nfjax.model.rates import Heaviside, Rate, ReLU, Sigmoid
+from nfjax.model.stimuli import Stimulus
+from nfjax.model.torus import Torus
 from nfjax.model.variability import Disorder, Seeding, Spikes, Weights
-from nfjax.observe.trackers import Bump, Front, Items, Tracker
+from nfjax.observe.trackers import Bump, Front, Items, Lattice, Tracker
 from nfjax.studies.job import Experiment
 
 RESERVED_NAMES = ("x", "t", "u", "pi")
@@ -53,10 +65,18 @@ def resolve_parameters(definitions: Mapping[str, Any]) -> dict[str, Any]:
 class Builder:
     def __init__(self, table: ConfigTable) -> None:
         self.table, self.parameters = table, resolve_parameters(table.parameters)
+        self.place = "xy" if table.domain.kind == "torus" else "x"
+        self._reserve(["y", "r"] if self.place == "xy" else [], "on a torus it is a position")
 
-    def value(self, source: Any, key: str, variables: str = "") -> Any:
+    def _reserve(self, names: Sequence[str], meaning: str) -> None:
+        for name in filter(self.parameters.__contains__, names):
+            raise InputError(f"parameters.{name}", f"this name is taken: {meaning}", "Rename it")
+
+    def value(self, source: Any, key: str, variables: Sequence[str] = "") -> Any:
+        if isinstance(source, list):
+            return [self.value(one, key, variables) for one in source]
         with located(within=key):
-            return compile_formula(source, self.parameters, variables)
+            return None if source is None else compile_formula(source, self.parameters, variables)
 
     def experiment(self) -> Experiment:
         return Experiment(self.model(), self.run(), self.tracker())
@@ -78,6 +98,7 @@ class Builder:
             disorder=self.part(Disorder, "disorder"),
             spikes=self.part(Spikes, "spikes"),
             seeding=self.part(Seeding, "seeding"),
+            stimuli=[self.stimulus(one) for one in self.table.stimulus or ()],
         )
 
     def part(self, kind: type, key: str) -> Any:
@@ -98,21 +119,62 @@ class Builder:
             return Weights(table.source, table.to, scale * read_matrix(Path(table.file)))
 
     def domain(self) -> Domain:
-        table, kinds = self.table.domain, {"ring": Ring, "line": Line}
+        table = self.table.domain
+        kinds: dict[str, Any] = {"ring": Ring, "line": Line, "torus": Torus}
         _check_choice(table.kind, kinds, "domain.kind")
         return kinds[table.kind](
             self.value(table.length, "domain.length"), self.value(table.points, "domain.points")
         )
 
     def layer(self, table: LayerTable) -> Layer:
-        key = f"layer.{table.name}"
+        key, own = f"layer.{table.name}", table.variable or []
+        names = [*LOCAL_NAMES, *(one.name for one in own)] * bool(own or table.output is not None)
+        self._reserve(names, f"in layer '{table.name}' it is part of the local state")
+
+        def local(source: Any, part: str) -> Any:
+            found = self.value(source, f"{key}.{part}", (*self.place, "t", *names))
+            return LocalFormula(found) if callable(found) else found
+
+        def variable(one: VariableTable) -> Variable:
+            part = f"variable.{one.name}"
+            tau = self.value(one.tau, f"{key}.{part}.tau")
+            initial = self.value(one.initial, f"{key}.{part}.initial", self.place)
+            change = local(one.change, f"{part}.change")
+            with located(within=key):
+                return Variable(one.name, change, tau, initial)
+
+        variables = list(map(variable, own))
+        rate = parse(table.rate) if names and isinstance(table.rate, str) else 0.0
+        for name in sorted(names_in(rate) & set(names) - {"u"}):
+            raise InputError(
+                f"{key}.rate",
+                f"a rate depends on u alone, and this one uses '{name}'",
+                f'Put that in the output, as in output = "f*{name}"',
+            )
+        external, feedback = _split_input(local(table.input, "input"), self.place, names)
         return Layer(
             table.name,
             self.rate(table.rate, f"{key}.rate"),
-            self.value(table.initial, f"{key}.initial", "x"),
+            self.value(table.initial, f"{key}.initial", self.place),
             self.value(table.tau, f"{key}.tau"),
-            self.value(table.input, f"{key}.input", "xt"),
+            external,
             self.own_noise(table.noise, f"{key}.noise") if table.noise else None,
+            variables=variables,
+            feedback=feedback,
+            output=local(table.output, "output"),
+        )
+
+    def stimulus(self, table: StimulusTable) -> Stimulus:
+        key, random = f"stimulus.{table.name}", _is_random(table.position)
+        return Stimulus(
+            table.name,
+            self.value(table.shape, f"{key}.shape", self.place),
+            self.value(table.start, f"{key}.start"),
+            self.value(table.stop, f"{key}.stop"),
+            position="random" if random else self.value(table.position, f"{key}.position"),
+            spread=self.value(table.spread, f"{key}.spread"),
+            relative_to=table.relative_to,
+            target=table.to,
         )
 
     def rate(self, source: Any, key: str) -> Rate:
@@ -146,14 +208,14 @@ class Builder:
         correlation = "white"
         if str(table.correlation).strip().casefold() != "white":
             place = f"{keys.get('correlation', key)}.correlation"
-            correlation = self.value(table.correlation, place, "x")
+            correlation = self.value(table.correlation, place, self.place)
         shared = self.shared(table.shared, f"{key}.shared")
         with located(within=key.removesuffix("noise").rstrip(".")):
             return Noise(amplitude, correlation, shared, table.calculus or "ito")
 
     def shared(self, source: Any, key: str) -> Any:
         if not isinstance(source, list):
-            return None if source is None else self.value(source, key)
+            return self.value(source, key)
         if any(len(row) != len(source) for row in source):
             raise InputError(key, "the matrix is not square", "Give a row and a column a layer")
         rows = [[self.value(one, key) for one in row] for row in source]
@@ -162,11 +224,16 @@ class Builder:
 
     def connection(self, number: int) -> Connection:
         table, key = self.table.connection[number - 1], f"connection.{number}"
-        kernel = self.value(table.kernel, f"{key}.kernel", "x")
-        gain = self.value(table.gain, f"{key}.gain", "x")
+        kernel = self.value(table.kernel, f"{key}.kernel", self.place)
+        gain = self.value(table.gain, f"{key}.gain", self.place)
         images = self.value(table.images, f"{key}.images")
+        timing = {
+            one: self.value(getattr(table, one), f"{key}.{one}") for one in ("delay", "speed")
+        }
         with located(within=key):
-            return Connection(table.source, table.to, kernel, gain, images, bool(table.averaged))
+            return Connection(
+                table.source, table.to, kernel, gain, images, bool(table.averaged), **timing
+            )
 
     def item(self, table: ItemTable, key: str) -> Item:
         names = [layer.name for layer in self.table.layer]
@@ -177,7 +244,7 @@ class Builder:
             "random" if random else self.value(table.position, f"{key}.position"),
             self.value(table.count, f"{key}.count"),
             self.value(table.spacing, f"{key}.spacing"),
-            None if table.profile is None else self.value(table.profile, f"{key}.profile", "x"),
+            self.value(table.profile, f"{key}.profile", "x"),
         )
         with located(within=key):
             return Item(table.layer or names[0], *arguments)
@@ -187,18 +254,20 @@ class Builder:
         if not is_csv(source):
             return self.value(source, "drive.velocity", "t")
         with located(within="drive.velocity"):
-            return read_velocity(Path(source))
+            return read_velocity(Path(source), len(self.place))
 
     def tracker(self) -> Tracker:
         table = self.table.track
-        _check_choice(table.kind, ("bump", "front", "items"), "track.kind")
+        _check_choice(table.kind, ("bump", "front", "items", "lattice"), "track.kind")
+        if table.kind == "lattice":
+            return Lattice(self.value(table.floor, "track.floor"))
         if table.kind == "bump":
             return Bump(
                 self.value(table.bumps, "track.bumps"),
                 self.value(table.floor, "track.floor"),
                 bool(table.each),
             )
-        level = None if table.threshold is None else self.value(table.threshold, "track.threshold")
+        level = self.value(table.threshold, "track.threshold")
         return Front(level) if table.kind == "front" else Items(level)
 
     def run(self) -> Run:
@@ -208,6 +277,19 @@ class Builder:
             for name, one in self.table.run.model_dump(exclude_none=True).items()
         }
         return Run(**settings)
+
+
+def _split_input(whole: Any, place: str, names: Sequence[str]) -> tuple[Any, Any]:
+    """The terms that come from outside the layer, and those that feed its own state back."""
+    if not isinstance(whole, LocalFormula):
+        return whole, None
+    terms = [names_in(one) & set(names) for one in summands(parse(whole.formula.text))]
+    external = replace(whole.formula, variables=(*place, "t"))
+    if not any(terms):
+        return external, None
+    outer, inner = (tuple(k for k, one in enumerate(terms) if bool(one) == fed) for fed in (0, 1))
+    feedback = LocalFormula(replace(whole.formula, terms=inner))
+    return replace(external, terms=outer) if outer else 0.0, feedback
 
 
 def _check_choice(value: str, choices: Any, key: str) -> None:

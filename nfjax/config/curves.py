@@ -93,7 +93,9 @@ def _behind(sources: list[Any], parameters: Mapping[str, Any]) -> set[str]:
     """The parameters that these formulas depend on, also through other parameters."""
     waiting, found = list(sources), set[str]()
     while waiting:
-        if isinstance(source := waiting.pop(), str):
+        if isinstance(source := waiting.pop(), list):
+            waiting += source
+        elif isinstance(source, str):
             names = names_in(parse(source)) & (parameters.keys() - found)
             waiting += [parameters[name] for name in names]
             found |= names

@@ -30,6 +30,7 @@ class StudyTable(Table):
         "drift",
         "speeds",
         "escape",
+        "firing-map",
         "closed-form",
     ]
     model: str | None = None

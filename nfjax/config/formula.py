@@ -4,7 +4,7 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -181,31 +181,56 @@ def value_of(node: Node, scope: Mapping[str, Any], xp: Any) -> Any:
     return scope[node] if isinstance(node, str) else node
 
 
+def summands(node: Node) -> list[Node]:
+    """The terms of a sum, each with its sign."""
+    if not isinstance(node, tuple) or node[0] not in (_OPERATORS[ast.Add], _OPERATORS[ast.Sub]):
+        return [node]
+    sign = _OPERATORS[ast.UAdd if node[0] == _OPERATORS[ast.Add] else ast.USub]
+    return [*summands(node[1]), *((sign, one) for one in summands(node[2]))]
+
+
 class Formula(eqx.Module):
     """A function of `variables`. Its parameters are leaves, so they can be traced."""
 
     parameters: dict[str, Any]
     text: str = eqx.field(static=True)
     variables: tuple[str, ...] = eqx.field(static=True)
+    terms: tuple[int, ...] | None = eqx.field(static=True, default=None)  # only these summands
 
     def __call__(self, *point: Any) -> Any:
-        scope = CONSTANTS | self.parameters | dict(zip(self.variables, point, strict=True))
-        return value_of(parse(self.text), scope, jnp)
+        scope: Any = CONSTANTS | self.parameters | dict(zip(self.variables, point, strict=True))
+        if "y" in self.variables:
+            scope["r"] = safe_sqrt(scope["x"] ** 2 + scope["y"] ** 2)
+        node = parse(self.text)
+        if self.terms is None:
+            return value_of(node, scope, jnp)
+        return sum(value_of(summands(node)[index], scope, jnp) for index in self.terms)
 
 
-def compile_formula(source: float | str, parameters: Mapping[str, Any], variables: str = "") -> Any:
-    """A Formula if the text uses any of `variables` (a letter each), and otherwise its value."""
+class LocalFormula(eqx.Module):
+    """A formula as a function of a layer's local state."""
+
+    formula: Formula
+
+    def __call__(self, state: Any) -> Any:
+        return self.formula(*(getattr(state, name) for name in self.formula.variables))
+
+
+def compile_formula(
+    source: float | str, parameters: Mapping[str, Any], variables: Sequence[str] = ""
+) -> Any:
+    """A Formula if the text uses any of `variables`, and otherwise its value."""
     if isinstance(source, jax.Array):
         return source
     source = float(source) if isinstance(source, np.ndarray) else source
     node = parse(source) if isinstance(source, str) else source
-    names = names_in(node)
-    for name in sorted(names - {*parameters, *variables, *CONSTANTS}):
-        allowed = suggest(name, [*variables, *parameters, *CONSTANTS])
+    names, varying = names_in(node), [*variables, *"r" * ("y" in variables)]
+    for name in sorted(names - {*parameters, *varying, *CONSTANTS}):
+        allowed = suggest(name, [*varying, *parameters, *CONSTANTS])
         cure = allowed if name in ("x", "t", "u") else f"{allowed}; or add it to [parameters]"
         raise InputError("", f"the name '{name}' is not known in this formula", cure)
     used = {name: parameters[name] for name in names if name in parameters}
-    if names & set(variables):
+    if names & set(varying):
         return Formula(used, str(source), tuple(variables))
     if any(isinstance(value, jax.Array) for value in used.values()):
         return value_of(node, CONSTANTS | used, jnp)

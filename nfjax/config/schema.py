@@ -29,6 +29,14 @@ def _number_or_matrix(value: Any) -> Any:
     return [[_number_or_formula(one) for one in row] for row in value]
 
 
+def _one_or_two(value: Any) -> Any:
+    if not isinstance(value, list):
+        return _number_or_formula(value)
+    if len(value) != 2:
+        raise ValueError("one value, or [x, y] on a torus")
+    return list(map(_number_or_formula, value))
+
+
 def _rate(value: Any) -> Any:
     if not isinstance(value, dict):
         return _number_or_formula(value)
@@ -40,6 +48,7 @@ def _rate(value: Any) -> Any:
 
 
 Number = Annotated[Any, PlainValidator(_number_or_formula)]
+ByAxis = Annotated[Any, PlainValidator(_one_or_two)]
 Names = Annotated[Any, PlainValidator(_names)]
 
 
@@ -49,8 +58,8 @@ class Table(BaseModel):
 
 class DomainTable(Table):
     kind: str
-    length: Number
-    points: Number
+    length: ByAxis
+    points: ByAxis
 
 
 class ReLUTable(Table):
@@ -83,13 +92,22 @@ class NoiseTable(Table):
     calculus: str | None = None
 
 
+class VariableTable(Table):
+    name: str
+    change: Number
+    tau: Number = 1
+    initial: Number = 0
+
+
 class LayerTable(Table):
     name: str
     rate: Annotated[Any, PlainValidator(_rate)]
     initial: Number
     tau: Number = 1
     input: Number = 0
+    output: Number = None
     noise: NoiseTable | None = None
+    variable: list[VariableTable] | None = None
 
 
 class ConnectionTable(Table):
@@ -99,6 +117,8 @@ class ConnectionTable(Table):
     gain: Number = 1
     images: Number = 0
     averaged: bool | None = None
+    delay: Number = None
+    speed: Number = None
 
 
 class ItemTable(Table):
@@ -107,6 +127,17 @@ class ItemTable(Table):
     count: Number = 1
     spacing: Number = 0
     profile: Number = None
+
+
+class StimulusTable(Table):
+    name: str
+    shape: Number
+    start: Number
+    stop: Number = None
+    position: ByAxis = 0
+    spread: Number = None
+    relative_to: str | None = None
+    to: Names = None
 
 
 class WeightsTable(Table):
@@ -141,7 +172,7 @@ class SeedingTable(Table):
 
 
 class DriveTable(Table):
-    velocity: Number = 0
+    velocity: ByAxis = 0
 
 
 class TrackTable(Table):
@@ -191,6 +222,7 @@ class ConfigTable(Table):
     layer: list[LayerTable]
     connection: list[ConnectionTable] = Field(default_factory=list)
     item: list[ItemTable] | None = None
+    stimulus: list[StimulusTable] | None = None
     weights: list[WeightsTable] | None = None
     disorder: DisorderTable | None = None
     spikes: SpikesTable | None = None
@@ -252,7 +284,11 @@ def _explain(error: Any, table: type[Table], document: dict[str, Any]) -> InputE
                 table = _table_in(table.model_fields[part].annotation) or table
         keys = [field.alias or name for name, field in table.model_fields.items()]
         return InputError(key, "this key is unknown", suggest(place[-1], keys))
-    repeated = place in (("layer",), ("connection",), ("item",), ("weights",))
+    repeated = (
+        place[-1] in ("layer", "connection", "item", "stimulus", "weights") and len(place) == 1
+    )
+    if place[-1] == "variable":
+        return InputError(key, "it is not a list of tables", "Head each one [[layer.variable]]")
     if kind == "missing":
         field = table.model_fields.get(key)
         header = f"[[{key}]]" if repeated else f"[{key}]"
@@ -275,9 +311,11 @@ def _table_in(annotation: Any) -> type[Table] | None:
 
 
 def _label(place: tuple[Any, ...], document: dict[str, Any]) -> str:
-    """Layers go by their names, and other list entries by their numbers from 1."""
+    """List entries go by their names, or else by their numbers from 1."""
     if isinstance(place[-1], str):
         return place[-1]
-    entry = document["layer"][place[1]] if place[:-1] == ("layer",) else None
+    entry: Any = document
+    for part in place:
+        entry = entry[part]
     name = entry.get("name") if isinstance(entry, dict) else None
     return name if isinstance(name, str) else str(place[-1] + 1)

@@ -129,12 +129,20 @@ def read_numbers(path: Path, width: int | None = None, wanted: Collection[str] =
     return Numbers(names, np.array(values, float).reshape(len(rows), len(columns) or width or 0))
 
 
-def read_velocity(path: Path) -> VelocityTrace:
-    """Two columns, time and value, in either order if a header names the time."""
-    names, values = read_numbers(path, 2)
-    swapped = bool(names) and names[1].split("_")[0] in ("t", "time")
+def read_velocity(path: Path, axes: int = 1) -> VelocityTrace:
+    """Time, and then a column for each axis. A header may put them in another order."""
+    names, values = read_numbers(path, 1 + axes)
+
+    def rank(column: int) -> int:
+        words = names[column].split("_") if names else [""]
+        return -1 if words[0] in ("t", "time") and column else int(bool({"y", "vy"} & {*words}))
+
+    order = sorted(
+        range(1 + axes), key=lambda column: rank(column) if axes > 1 else min(rank(column), 0)
+    )
+    time, *components = values.T[order]
     try:
-        return VelocityTrace(*(values.T[::-1] if swapped else values.T))
+        return VelocityTrace(time, components[0] if axes == 1 else np.transpose(components))
     except InputError as error:
         cause = error.cause if len(values) > 1 else f"it has {len(values)} rows of numbers"
         raise InputError("", f"{path}: {cause}", error.cure) from None

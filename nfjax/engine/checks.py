@@ -25,6 +25,8 @@ from nfjax.numerics import with_array_leaves
 from nfjax.observe.trackers import Items, Tracker, check_tracker
 
 MAX_KEPT_BYTES = 8 * 2**30
+# Steps times grid points that one trial keeps for a delayed connection.
+MAX_DELAYED_VALUES = 2**24
 # Feedback is also examined this many steps in, since an initial state may have no active cells.
 LOOK_AHEAD_STEPS = 100
 
@@ -40,15 +42,19 @@ def check_run(survey: Survey, tracker: Tracker, run: Run) -> None:
             "there is no phase equation for items, or for trials with their own start or weights",
             'Use "field", or for items "interfaces"',
         )
+    elif run.equation == "phases" and model.stimuli:
+        raise InputError("run.equation", "a phase equation takes no stimuli", 'Use "field"')
     if model.seeding and model.seeding.pulse_duration > run.settle * (1 + 1e-9):
         raise InputError(
             "seeding.pulse_duration", "the pulse must end by t = 0", "Raise run.settle to cover it"
         )
     most_trials_at_once(model, run.precision)
+    _check_delays(survey, run)
+    _check_stimuli(model, run)
     _check_kept_size(model, run)
     _check_decay(model, run)
     _check_time_courses(model, structure, run)
-    if not all(isinstance(layer.rate, Heaviside) for layer in model.layers):
+    if model.locals or not all(isinstance(layer.rate, Heaviside) for layer in model.layers):
         _check_feedback(survey, structure, run)
 
 
@@ -72,11 +78,38 @@ def _check_item_equation(survey: Survey, tracker: Tracker, equation: str) -> Non
         )
 
 
+def _check_delays(survey: Survey, run: Run) -> None:
+    for number, (shortest, extra) in enumerate(survey.samples.delays, start=1):
+        values = (shortest + extra) / run.dt * survey.model.domain.points
+        if values > MAX_DELAYED_VALUES:
+            raise InputError(
+                f"connection.{number}.{'speed' if extra > shortest else 'delay'}",
+                f"the longest delay, {shortest + extra:.3g}, needs {values:.3g} stored values for "
+                f"each trial, and the limit is {MAX_DELAYED_VALUES:,}",
+                "Shorten the delay or the kernel, raise run.dt, or use fewer points",
+            )
+
+
+def _check_stimuli(model: Model, run: Run) -> None:
+    for one in model.stimuli:
+        if one.start < -run.settle * (1 + 1e-9):
+            raise InputError(
+                f"stimulus.{one.name}.start",
+                f"it is {float(one.start):g}, and time begins at -run.settle = {-run.settle + 0:g}",
+                "Raise run.settle to cover it",
+            )
+        if 0 < one.end - one.start < run.dt * (1 - 1e-6):
+            raise InputError(
+                f"stimulus.{one.name}.stop", "it lasts less than a step", "Lower run.dt"
+            )
+
+
 def _check_kept_size(model: Model, run: Run) -> None:
     per_trial, layers = len(run.times) * np.dtype(run.precision).itemsize, len(model.layers)
     widths = {
-        "keep_paths": layers + 5 * len(model.homes),
-        "keep_fields": layers * model.domain.points,
+        "keep_paths": layers * len(model.axes) ** 2 * (1 + 3 * len(model.stimuli))
+        + 5 * len(model.homes),
+        "keep_fields": len(model.hosts) * model.domain.points,
     }
     for name, width in widths.items():
         if (size := getattr(run, name) * per_trial * width) > MAX_KEPT_BYTES:
@@ -88,32 +121,34 @@ def _check_kept_size(model: Model, run: Run) -> None:
 
 
 def _check_decay(model: Model, run: Run) -> None:
-    fastest = min(model.layers, key=lambda layer: float(layer.tau))
+    fastest = min(model.rows, key=lambda layer: float(layer.tau))
     if run.dt > (tau := float(fastest.tau)):
         raise InputError(
             "run.dt",
-            f"{run.dt:g} is longer than tau = {tau:g} of layer '{fastest.name}', so each step "
+            f"{run.dt:g} is longer than tau = {tau:g} of '{fastest.name}', so each step "
             "overshoots, and from 2 tau on it is unstable",
             f"Use a dt well below tau, such as {tau / 20:g}",
         )
 
 
 def _check_time_courses(model: Model, structure: Structure, run: Run) -> None:
-    if isinstance(model.velocity, VelocityTrace):
-        start, end = np.asarray(model.velocity.time)[[0, -1]]
+    for trace in (one for one in model.velocities if isinstance(one, VelocityTrace)):
+        start, end = np.asarray(trace.time)[[0, -1]]
         if start > 1e-9 * run.dt or end < run.duration - run.dt * (1 + 1e-9):
             raise InputError(
                 "drive.velocity",
                 f"it covers t = {start:g} to {end:g}, and the run needs 0 to {run.duration:g}",
                 "Extend the samples, or shorten run.duration",
             )
-    histories = {
-        f"layer.{model.names[layer]}.input": input_history(model, layer, run)
+    histories = [
+        (f"layer.{model.names[layer]}.input", input_history(model, layer, run))
         for layer in np.flatnonzero(structure.timed_inputs).tolist()
-    }
-    if depends_on(model.velocity):
-        histories["drive.velocity"] = velocity_history(model, run)
-    for key, history in histories.items():
+    ]
+    histories += [
+        ("drive.velocity", velocity_history(one, run))
+        for one in filter(depends_on, model.velocities)
+    ]
+    for key, history in histories:
         if math.isfinite(history.first_bad_time):
             raise InputError(
                 key,
@@ -126,7 +161,7 @@ def _check_feedback(survey: Survey, structure: Structure, run: Run) -> None:
     """Refuse a dt that amplifies a fast mode which the equation damps, as inhibition can."""
     with jax.enable_x64(True):
         model, dt = with_array_leaves((survey.model, run.dt))
-        initial, start = np.stack(survey.samples.initials), np.asarray(-run.settle)
+        initial, start = np.stack(survey.samples.cued), np.asarray(-run.settle)
         equation, states = _early_states(model, structure, initial, dt, start)
         for fields in np.asarray(states):
             rate = _fastest_eigenvalue(equation, fields, start)

@@ -16,8 +16,8 @@ from nfjax.engine.modal import in_basis_order, readout
 from nfjax.engine.noise import Mixer, combine, harmonic_scales, waves
 from nfjax.engine.path import Moment, Path, Unknowns
 from nfjax.fastmath import arccos
-from nfjax.model.domains import Ring
-from nfjax.model.equation import Fields, frozen_inputs
+from nfjax.model.domains import Fields, Ring
+from nfjax.model.equation import frozen_inputs
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.structure import Harmonics, Structure

@@ -17,13 +17,14 @@ from nfjax.engine.modal import ModalPath
 from nfjax.engine.path import Moment, Path, Unknowns
 from nfjax.engine.planner import Plan
 from nfjax.engine.process import ALIVE, DEAD, DIVERGED, Observation, Process
+from nfjax.engine.protocol import Protocol
 from nfjax.engine.starts import Starts, Traits
 from nfjax.engine.trajectory import repeat
 from nfjax.errors import InputError
-from nfjax.model.domains import Domain, Line
-from nfjax.model.equation import Fields
+from nfjax.model.delays import Past
+from nfjax.model.domains import Domain, Fields, Line
 from nfjax.model.network import Model
-from nfjax.model.placement import Placement, initial_fields
+from nfjax.model.placement import Placement, cued_fields, initial_fields
 from nfjax.model.structure import Structure
 from nfjax.numerics import to_host, tree_sum, with_array_leaves
 from nfjax.observe.trackers import Tracker
@@ -45,6 +46,7 @@ class FieldState(NamedTuple):
     memory: Any  # the watch's, as of the step before
     offset: Int[Array, " trials"] | None  # cells that a line's window has moved
     traits: Traits = Traits()
+    past: Any = None  # the transforms that delayed connections have yet to deliver
 
 
 class FieldProcess(Process):
@@ -60,6 +62,7 @@ class FieldProcess(Process):
     slack: Float[Array, ""] | None = None
     first: FieldState | None = None
     starts: Starts | None = None
+    protocol: Protocol | None = None
     # Holds a diverged trial at the ceiling, since an infinite one would spoil every gradient.
     clipped: bool = eqx.field(static=True, default=False)
 
@@ -71,14 +74,19 @@ class FieldProcess(Process):
         if self.starts is not None:
             assert isinstance(self.path, GridPath)
             fields, targets, traits = self.starts.draw(stream, self.path.equation.dense)
-            return self.state_of(Unknowns(fields), targets)._replace(traits=traits)
+            return self.state_of(Unknowns(fields), targets, traits, stream)
         assert self.first is not None
         return _map_trials(lambda one: jnp.repeat(one, len(stream.trials), axis=0), self.first)
 
-    def state_of(self, unknowns: Unknowns, targets: Any) -> FieldState:
+    def state_of(
+        self, unknowns: Unknowns, targets: Any, traits: Traits, stream: Stream | None = None
+    ) -> FieldState:
+        """Delayed connections take the first state to have held forever."""
         fields = self.path.fields(unknowns)
         offset = jnp.zeros(len(fields[0]), jnp.int32) if isinstance(self.domain, Line) else None
-        state = FieldState(unknowns, (), offset)
+        traits = traits._replace(stimuli=self.protocol.centres(stream) if self.protocol else None)
+        past = self.path.remember(unknowns, Moment(jnp.zeros(())))
+        state = FieldState(unknowns, (), offset, traits, past)
         return state._replace(memory=self.watch.start(self.views(state), fields, targets))
 
     def begin(self, state: FieldState) -> FieldState:
@@ -95,29 +103,34 @@ class FieldProcess(Process):
         self, state: FieldState, step: Int[Array, ""], increments: Any, stream: Stream | None = None
     ) -> FieldState:
         """Euler-Maruyama, or Heun for Stratonovich noise. No increments means no noise."""
-        unknowns, origin = state.unknowns, self.origin(state)
+        unknowns, origin, traits = state.unknowns, self.origin(state), state.traits
 
-        def change(at: Unknowns, step: Array) -> tuple[Unknowns, Any]:
+        def change(at: Unknowns, step: Array, past: Any) -> tuple[Unknowns, Any, Any]:
             # A quotient, unlike step * dt, is exactly 1.0 at step 100 of 0.01.
-            now = Moment(step / self.steps_per_time, origin, stream, state.traits.weights)
+            now = Moment(step / self.steps_per_time, origin, stream, traits.weights)
+            if past:
+                past = self.path.remember(at, now._replace(past=Past(past, step)))
+                now = now._replace(past=Past(past, step))
             slope, views = self.path.drift(at, now)
+            if self.protocol and traits.stimuli is not None:
+                slope = _plus(slope, self.protocol.slopes(traits.stimuli, now.t, origin))
             drift = jax.tree.map(lambda one: one * self.dt, slope)
             if increments is None:
-                return drift, views
+                return drift, views, past
             kick = self.path.modulate(at, increments)
-            return drift._replace(own=tree_sum([drift.own, kick])), views
+            return drift._replace(own=tree_sum([drift.own, kick])), views, past
 
-        total, views = change(unknowns, step)
+        total, views, past = change(unknowns, step, state.past)
         if self.heun:
-            corrected, _ = change(tree_sum([unknowns, total]), step + 1)
+            corrected, _, past = change(tree_sum([unknowns, total]), step + 1, past)
             total = jax.tree.map(lambda one, other: (one + other) / 2, total, corrected)
-        if self.starts and state.traits.pulse is not None:
-            total = tree_sum([total, Unknowns(self.starts.pulses(state.traits, step))])
+        if self.starts:
+            total = _plus(total, self.starts.pulses(traits, step))
         moved, memory = tree_sum([unknowns, total]), self.watch.update(state.memory, views)
         if self.clipped and isinstance(self.path, GridPath | ModalPath):
             ceiling = jax.lax.stop_gradient(self.ceiling)
             moved = jax.tree.map(lambda u: jnp.where(abs(u) < ceiling, u, ceiling), moved)
-        return self._follow(state._replace(unknowns=moved, memory=memory))
+        return self._follow(state._replace(unknowns=moved, memory=memory, past=past))
 
     def observe(self, state: FieldState, snapshots: int) -> Observation:
         position, alive, measures = self.watch.read(state.memory, self.views(state))
@@ -135,6 +148,10 @@ class FieldProcess(Process):
             "window": jnp.zeros(snapshots) if origin is None else origin,
             "position": jnp.where(status == ALIVE, position, jnp.nan)[:, :snapshots].T,
         }
+        if variables := few.unknowns.own[snapshot["field"].shape[1] :]:
+            snapshot["variable"] = jnp.stack(variables, axis=1)
+        if self.protocol and state.traits.stimuli is not None:
+            measures = measures | self.protocol.measures(state.traits.stimuli, position, alive)
         measures = {name: jnp.where(bounded, one, jnp.nan) for name, one in measures.items()}
         return Observation(position, status, snapshot, measures)
 
@@ -148,10 +165,25 @@ class FieldProcess(Process):
         if state.offset is None or self.slack is None:
             return state
         positions, alive = self.watch.locate(state.memory)
-        fields, offset = window.follow(
-            state.unknowns.own, state.offset, positions, alive, self.domain, self.slack
+        cells = window.moves(state.offset, positions, alive, self.domain, self.slack)
+
+        def shifted(fields: Fields, past: Any) -> tuple[Fields, Any]:
+            assert isinstance(self.path, GridPath)
+            wide = self.path.equation.synapses.wide
+            past = past and {
+                k: window.shifted_transform(one, cells, wide) for k, one in past.items()
+            }
+            return tuple(window.shifted(one, cells) for one in fields), past
+
+        fields, past = jax.lax.cond(
+            cells.any(), shifted, lambda *same: same, state.unknowns.own, state.past
         )
-        return state._replace(unknowns=state.unknowns._replace(own=fields), offset=offset)
+        return state._replace(unknowns=Unknowns(fields), offset=state.offset + cells, past=past)
+
+
+def _plus(unknowns: Unknowns, by_layer: dict[int, Array]) -> Unknowns:
+    own = (one + by_layer[k] if k in by_layer else one for k, one in enumerate(unknowns.own))
+    return unknowns._replace(own=tuple(own))
 
 
 def _map_trials(function: Any, state: FieldState) -> FieldState:
@@ -181,10 +213,14 @@ def build_process(
     dt = jnp.asarray(dt, float)
     domain, fields = model.domain, initial_fields(model)
     path = _PATHS[path_name](model, structure, tracker.harmonic, dt)
-    ceiling, watch = _ceiling(fields), make_watch(model, tracker)
+    ceiling, watch = (
+        _ceiling(cued_fields(model) if model.stimuli else fields),
+        make_watch(model, tracker),
+    )
     process = FieldProcess(path, watch, domain, dt, 1 / dt, ceiling, model.stratonovich)
+    process = replace(process, protocol=Protocol(model) if model.stimuli else None)
     targets = Placement(model).positions[None] if model.items else None
-    state = process.state_of(path.encode(fields), targets)
+    state = process.state_of(path.encode(fields), targets, Traits())
     if isinstance(domain, Line):
         positions, alive = process.watch.locate(state.memory)
         process = replace(process, slack=window.slack(positions, alive, domain))
@@ -212,7 +248,8 @@ def _ceiling(fields: Fields) -> Float[Array, ""]:
 def values_per_trial(model: Model, plan: Plan) -> int:
     """Roughly how many numbers one step touches for one trial, which sets the block size."""
     own_weights = model.dense_values if model.disorder and model.disorder.each_trial else 0
-    return len(model.layers) * (16 if plan.path == "edges" else model.domain.points) + own_weights
+    rows = len(model.hosts) + sum(delay.depth for _, delay in plan.structure.delays)
+    return rows * (16 if plan.path == "edges" else model.domain.points) + own_weights
 
 
 def most_trials_at_once(model: Model, precision: str) -> int | None:

@@ -9,12 +9,15 @@ from jaxtyping import Array, Float, Int
 from nfjax.engine.noise import GridNoise, Mixer, grid_noise, waves
 from nfjax.engine.path import Moment, Path, Unknowns
 from nfjax.engine.spikes import Spiking
-from nfjax.model.domains import Ring
-from nfjax.model.equation import NO_GAIN, FieldEquation, Fields
+from nfjax.model.domains import Fields, Ring
+from nfjax.model.equation import FieldEquation
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.structure import Structure
+from nfjax.model.synapses import NO_GAIN, Source
+from nfjax.model.torus import Torus
 from nfjax.numerics import contract
+from nfjax.observe.plane import plane_view
 from nfjax.observe.trackers import View
 from nfjax.streams import Stream
 
@@ -23,7 +26,7 @@ TINY = 1e-30
 
 class GridPath(Path):
     equation: FieldEquation
-    probe: Float[Array, "points 2"]
+    probe: Float[Array, "points 2"] | None
     mixer: Mixer
     noises: tuple[GridNoise | None, ...]
     amplitudes: tuple[Function | None, ...]
@@ -31,9 +34,11 @@ class GridPath(Path):
     harmonic: Int[Array, ""]
 
     def __init__(self, model: Model, structure: Structure, harmonic: int, dt: Array) -> None:
-        self.equation, self.harmonic = FieldEquation(model, structure), jnp.int32(harmonic)
+        self.equation, self.harmonic = FieldEquation(model, structure, dt), jnp.int32(harmonic)
         self.spiking = Spiking(model, dt) if model.spikes else None
-        self.probe = jnp.concatenate(waves(model.domain, [harmonic])).T * model.domain.dx
+        self.probe = None
+        if not isinstance(model.domain, Torus):
+            self.probe = jnp.concatenate(waves(model.domain, [harmonic])).T * model.domain.dx
         self.mixer = Mixer(model, structure)
         self.noises = tuple(
             grid_noise(model, layer, form, dt) if form else None
@@ -48,28 +53,52 @@ class GridPath(Path):
         return Unknowns(tuple(field[None] for field in fields))
 
     def drift(self, unknowns: Unknowns, now: Moment) -> tuple[Unknowns, tuple[View, ...]]:
-        firing = self.equation.firing(unknowns.own)
-        views = tuple(
-            View(*self._tracked_harmonic(layer, firing[layer]), field, now.origin)
-            for layer, field in enumerate(unknowns.own)
-        )
-        if self.spiking and now.stream:
-            firing = tuple(self.spiking(k, rate, now.stream) for k, rate in enumerate(firing))
-        return Unknowns(self.equation(unknowns.own, now.t, now.origin, firing, now.weights)), views
+        fields, firing = unknowns.own, self.equation.firing(unknowns.own)
+        views = tuple(self._view(k, rate, fields[k], now) for k, rate in enumerate(firing))
+        sent = self._sent(fields, firing, now)
+        slopes = self.equation(fields, now.t, now.origin, firing, now.weights, sent, now.past)
+        return Unknowns(slopes), views
 
-    def _tracked_harmonic(self, layer: int, rate: Array) -> tuple[Array, Array]:
-        domain = self.equation.domain
+    def remember(self, unknowns: Unknowns, now: Moment) -> Any:
+        synapses, past = self.equation.synapses, now.past
+        if not (depths := synapses.depths):
+            return None
+        sent = self._sent(unknowns.own, self.equation.firing(unknowns.own), now)
+
+        def kept(source: Source, part: int, present: Array) -> Array:
+            if past is None:
+                return jnp.repeat(present[:, None], depths[source], axis=1)
+            slots, slot = past.transforms[source][part], past.step % depths[source]
+            return jax.lax.dynamic_update_index_in_dim(slots, present, slot, 1)
+
+        return {
+            source: tuple(kept(source, part, one) for part, one in enumerate(parts))
+            for source, parts in synapses.transforms(sent, now.origin, depths).items()
+        }
+
+    def _sent(self, fields: Fields, firing: Fields, now: Moment) -> Fields:
+        sent = self.equation.outgoing(fields, firing, now.t, now.origin)
+        if self.spiking and now.stream:
+            return tuple(self.spiking(k, rate, now.stream) for k, rate in enumerate(sent))
+        return sent
+
+    def _view(self, layer: int, rate: Array, field: Array, now: Moment) -> View:
+        """Where the convolution takes the rate's transform too, XLA computes it once."""
+        equation, domain = self.equation, self.equation.domain
+        if isinstance(domain, Torus):
+            return plane_view(domain.transform(rate)[0], field, domain)
+        sent_as_it_is = not (self.spiking or equation.locals)
         if (
             isinstance(domain, Ring)
-            and (layer, NO_GAIN) in self.equation.sources
-            and not self.spiking
+            and sent_as_it_is
+            and (layer, NO_GAIN) in equation.synapses.sources
         ):
-            # The convolution takes this transform too, and XLA computes it once.
             term = jax.lax.dynamic_index_in_dim(domain.transform(rate)[0], self.harmonic, 1, False)
             term *= jnp.where(self.harmonic % 2, -domain.dx, domain.dx)
-            return term.real, -term.imag
+            return View(term.real, -term.imag, field, now.origin)
+        assert self.probe is not None
         sums = contract(rate, self.probe)
-        return sums[:, 0], sums[:, 1]
+        return View(sums[:, 0], sums[:, 1], field, now.origin)
 
     def increments(self, stream: Stream) -> Any:
         return tuple(
@@ -78,15 +107,15 @@ class GridPath(Path):
         )
 
     def modulate(self, unknowns: Unknowns, increments: Any) -> Any:
-        return tuple(
-            increment if amplitude is None else increment * evaluate(amplitude, _off_zero(field))
-            for field, increment, amplitude in zip(
-                unknowns.own, increments, self.amplitudes, strict=True
-            )
+        """Local variables, which follow the layers, have no noise."""
+        kicks = tuple(
+            one if amplitude is None else one * evaluate(amplitude, _off_zero(unknowns.own[layer]))
+            for layer, (one, amplitude) in enumerate(zip(increments, self.amplitudes, strict=True))
         )
+        return kicks + (0.0,) * (len(unknowns.own) - len(kicks))
 
     def fields(self, unknowns: Unknowns) -> tuple[Float[Array, "trials points"], ...]:
-        return unknowns.own
+        return unknowns.own[: len(self.noises)]
 
 
 def _off_zero(field: Array) -> Array:

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from nfjax.compiling import setup_jit
 from nfjax.engine.settings import Run
+from nfjax.model.domains import Ring
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.structure import NEGLIGIBLE_HARMONIC
@@ -20,11 +21,11 @@ class History(NamedTuple):
 
 
 def input_history(model: Model, layer: int, run: Run) -> History:
-    return _history(model.layers[layer].input, model.domain, run)
+    return _history(model.inputs[layer], model.domain, run)
 
 
-def velocity_history(model: Model, run: Run) -> History:
-    return _history(model.velocity, None, run)
+def velocity_history(velocity: Function, run: Run) -> History:
+    return _history(velocity, None, run)
 
 
 def _history(function: Function, domain: Any, run: Run) -> History:
@@ -39,13 +40,13 @@ def _scan(function: Function, domain: Any, steps_per_time: Any, first: Array, la
     def look(step: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         bad_time, within = found
         t = step / steps_per_time
-        values = evaluate(function, t) if domain is None else evaluate(function, domain.x, t)
-        if domain is not None:
+        values = evaluate(function, *(domain.coordinates if domain else ()), t)
+        if isinstance(domain, Ring):
             fit = contract(contract(values, basis.T) / (basis**2).sum(axis=1), basis)
             within &= jnp.abs(values - fit).max() <= NEGLIGIBLE_HARMONIC * jnp.abs(values).max()
         return jnp.where(jnp.isfinite(values).all(), bad_time, jnp.minimum(bad_time, t)), within
 
-    if domain is not None:
+    if isinstance(domain, Ring):
         angle = 2 * jnp.pi * domain.x / domain.length
         basis = jnp.stack([jnp.ones_like(angle), jnp.cos(angle), jnp.sin(angle)])
     return jax.lax.fori_loop(first, last + 1, look, (jnp.asarray(jnp.inf), jnp.asarray(True)))

@@ -26,6 +26,7 @@ from nfjax.model.domains import Domain
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.structure import Structure
+from nfjax.model.torus import MAX_SIDE, Torus
 from nfjax.numerics import contract, tree_sum
 from nfjax.streams import Stream
 
@@ -121,7 +122,39 @@ class SpectralNoise(eqx.Module):
         return jnp.fft.irfft(spectrum, n=self.ring_points)[:, : self.points]
 
 
-GridNoise = WhiteNoise | SummedNoise | SpectralNoise
+class PlaneNoise(eqx.Module):
+    """A torus's waves up to the highest that is present, summed along y and then along x."""
+
+    scales: Float[Array, "across along"]
+    along_x: tuple[Float[Array, "x across"], ...]  # cosines and sines
+    along_y: tuple[Float[Array, "along y"], ...]
+    highest: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, torus: Torus, scales: Array, highest: tuple[int, ...]) -> None:
+        across, along = _waves_up_to(highest, torus.shape[0])
+        self.scales, self.highest = scales.reshape(torus.shape[0], -1)[across][:, along], highest
+        self.along_x = tuple(one.T for one in waves(torus.sides[0], across))
+        self.along_y = waves(torus.sides[1], along)
+
+    @property
+    def indices(self) -> np.ndarray:
+        across, along = _waves_up_to(self.highest, len(self.along_x[0]))
+        return (across[:, None] % MAX_SIDE * MAX_SIDE + along).ravel()
+
+    def __call__(self, first: Array, second: Array) -> Float[Array, "trials points"]:
+        a, b = (one.reshape(-1, *self.scales.shape) * self.scales for one in (first, second))
+        # a cos(p + q) + b sin(p + q) = cos p (a cos q + b sin q) + sin p (b cos q - a sin q)
+        (cos_p, sin_p), (cos_q, sin_q) = self.along_x, self.along_y
+        even = contract(cos_p, contract(a, cos_q) + contract(b, sin_q))
+        odd = contract(sin_p, contract(b, cos_q) - contract(a, sin_q))
+        return (even + odd).reshape(len(a), -1)
+
+
+def _waves_up_to(highest: tuple[int, ...], points: int) -> tuple[Any, Any]:
+    return np.arange(-highest[0], min(highest[0], (points - 1) // 2) + 1), np.arange(highest[1] + 1)
+
+
+GridNoise = WhiteNoise | SummedNoise | SpectralNoise | PlaneNoise
 
 
 def grid_noise(model: Model, layer: int, form: NoiseForm, dt: Array) -> GridNoise:
@@ -131,6 +164,8 @@ def grid_noise(model: Model, layer: int, form: NoiseForm, dt: Array) -> GridNois
     correlation: Function | None = noise.correlation
     if correlation is None:
         return WhiteNoise(noise_scale(model, layer, form, dt) / jnp.sqrt(domain.dx), domain.points)
+    if isinstance(domain, Torus):
+        return PlaneNoise(domain, harmonic_scales(model, layer, form, dt), form.highest)
     if form.kind == "factor":
         pairs = -(-form.rank // 2)
         factor = line_factor(correlation, domain, 2 * pairs) * noise_scale(model, layer, form, dt)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from nfjax.model.delays import Past
 from nfjax.observe.trackers import View
 from nfjax.streams import Stream
 
@@ -24,6 +25,7 @@ class Moment(NamedTuple):
     origin: Float[Array, " trials"] | None = None  # the centre of a moving window
     stream: Stream | None = None  # without one, there are no spikes
     weights: Float[Array, "trials size size"] | None = None
+    past: Past | None = None  # it holds this moment too
 
 
 class Path(eqx.Module):
@@ -32,6 +34,10 @@ class Path(eqx.Module):
     @abc.abstractmethod
     def drift(self, unknowns: Unknowns, now: Moment) -> tuple[Unknowns, tuple[View, ...]]:
         """The time derivative without the noise term, and what trackers may see of each layer."""
+
+    def remember(self, unknowns: Unknowns, now: Moment) -> Any:
+        """The past's transforms with the present put in. Without a past, it fills every slot."""
+        return None
 
     @abc.abstractmethod
     def increments(self, stream: Stream) -> Any:

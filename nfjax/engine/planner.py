@@ -34,7 +34,8 @@ class Plan:
 
 def make_plan(surveys: Sequence[Survey], tracker: Tracker, runs: Sequence[Run]) -> Plan:
     """One plan for models that differ only in their numbers, each with its run."""
-    model, structure, asked = surveys[0].model, find_structure(surveys), runs[0].path
+    model, asked = surveys[0].model, runs[0].path
+    structure = find_structure(surveys, [run.dt for run in runs])
     if asked == "grid":
         return Plan("grid", "run.path asks for it", structure)
     not_modal = _against_modal(model, structure)
@@ -61,9 +62,13 @@ def make_plan(surveys: Sequence[Survey], tracker: Tracker, runs: Sequence[Run]) 
 
 def _against_modal(model: Model, structure: Structure) -> str | None:
     if not isinstance(model.domain, Ring):
-        return "the domain is a line"
+        return f"the domain is a {type(model.domain).__name__.lower()}"
+    if model.locals:
+        return "a layer has local variables or an output"
+    if structure.delays:
+        return "a connection has a delay"
     if model.trials_differ_at_start:
-        return "each trial has its own initial state or weights"
+        return "each trial has its own initial state, stimuli or weights"
     if model.spikes or model.dense_layers:
         return "the model has spikes" if model.spikes else "the model has a weight matrix"
     for name, form in zip(model.names, structure.noises, strict=True):

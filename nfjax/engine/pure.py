@@ -21,7 +21,8 @@ Series = Float[Array, "times tracks"]
 class Statistics(NamedTuple):
     """Of displacement, over the trials alive at each time. They are NaN where too few are.
 
-    `paths` has the first `run.keep_paths` trials. `means` has the further measures of items.
+    `paths` has the first `run.keep_paths` trials. `means` has the further measures of items and
+    stimuli. On a torus the tracks gain a last axis for x and y, and `means` has their "covariance".
     """
 
     mean: Series
@@ -90,5 +91,11 @@ def ensemble_statistics(
     sums, counts, paths = jax.lax.map(each, firsts)
     moments = _merged(sums.pop("displacement"))
     paths = paths.transpose(0, 3, 1, 2).reshape(-1, *moments[0].shape)[: run.keep_paths]
+    diagonals = sums.pop("diagonal_displacement", None)
     means = {name: _merged(one)[0] for name, one in sums.items()}
-    return Statistics(*moments, *(one.sum(axis=0) for one in counts), paths, means)  # type: ignore[call-arg, arg-type]
+    series = [*moments, *(one.sum(axis=0) for one in counts), paths]
+    if diagonals is not None:
+        variances = _merged(diagonals)[1]
+        means["covariance"] = (variances[:, ::2] - variances[:, 1::2]) / 4
+        series = [one.reshape(*one.shape[:-1], one.shape[-1] // 2, 2) for one in series]
+    return Statistics(*series, means)  # type: ignore[call-arg, arg-type]

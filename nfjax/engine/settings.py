@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -117,6 +118,10 @@ class Run:
                 f"Use a multiple, such as {nearest:.12g}, or a dt that divides it",
             )
         return round(ratio)
+
+    def _bare(self, **changes: Any) -> "Run":
+        """With these changes, for all its trials, and keeping only their moments."""
+        return replace(self, keep_paths=0, keep_fields=0, bootstrap=0, target_se=None, **changes)
 
     @property
     def phases(self) -> str:

@@ -84,9 +84,8 @@ class Spiking(eqx.Module):
     def __call__(self, layer: int, rate: Float[Array, "trials points"], stream: Stream) -> Array:
         if layer not in self.layers:
             return rate
-        points, own = rate.shape[1], stream.of(Purpose.SPIKES)
-        halves = (own.uniforms if self.exact else own.pair)(layer, np.arange(-(-points // 2)))
-        deviates, mean = jnp.concatenate(halves, axis=1)[:, :points], rate * (1 / self.quantum)
+        points, mean = rate.shape[1], rate * (1 / self.quantum)
+        deviates = stream.of(Purpose.SPIKES).field(layer, points, normal=not self.exact)
         if self.exact:
             counts = poisson(mean, deviates) + 0 * mean  # NaN stays NaN
         else:

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfjax.model.dense import Dense
-from nfjax.model.domains import Domain, Ring
-from nfjax.model.equation import Fields
+from nfjax.model.domains import Domain, Fields, Ring
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.placement import Placement
@@ -24,6 +23,7 @@ class Traits(NamedTuple):
 
     pulse: Float[Array, "trials points"] | None = None
     weights: Float[Array, "trials size size"] | None = None
+    stimuli: Float[Array, "trials stimuli axes"] | None = None  # their positions
 
 
 def draw_targets(placement: Placement, stream: Stream) -> Float[Array, "trials items"]:
@@ -42,7 +42,7 @@ class Starts(eqx.Module):
 
     def __init__(self, model: Model, dt: Array, settle_steps: Any) -> None:
         self.domain, self.seeding = model.domain, model.seeding
-        self.initials = tuple(layer.initial for layer in model.layers)
+        self.initials = tuple(row.initial for row in model.rows)
         self.placement = Placement(model) if model.items else None
         self.pulse_gains = tuple(dt / layer.tau for layer in model.layers)
         duration = model.seeding.pulse_duration if model.seeding else 0.0
@@ -50,18 +50,16 @@ class Starts(eqx.Module):
 
     def draw(self, stream: Stream, dense: Dense | None) -> tuple[Fields, Any, Traits]:
         """The fields, the items' targets and the traits."""
-        x, targets, pulse = self._distances(stream), None, None
+        place, targets, pulse = self._distances(stream), None, None
+        fields, layers = [evaluate(one, *place) for one in self.initials], len(self.pulse_gains)
         if self.placement:
             targets = draw_targets(self.placement, stream)
-            fields = [self.placement.field(k, targets, x) for k in range(len(self.initials))]
-        else:
-            fields = [evaluate(initial, x) for initial in self.initials]
+            fields[:layers] = [self.placement.field(k, targets, *place) for k in range(layers)]
         if self.seeding:
-            points, own = self.domain.points, stream.of(Purpose.JITTER)
-            for layer in range(len(fields)):
-                noise = jnp.concatenate(own.pair(layer, np.arange(-(-points // 2))), axis=1)
-                fields[layer] += self.seeding.jitter * noise[:, :points]
-            pulse = None if self.seeding.pulse is None else evaluate(self.seeding.pulse, x)
+            for layer in range(layers):
+                noise = stream.of(Purpose.JITTER).field(layer, self.domain.points)
+                fields[layer] += self.seeding.jitter * noise
+            pulse = None if self.seeding.pulse is None else evaluate(self.seeding.pulse, *place)
         weights = (
             jax.vmap(lambda one: dense.of_trial(one))(stream.trials)
             if dense and dense.disorder
@@ -69,19 +67,20 @@ class Starts(eqx.Module):
         )
         return tuple(fields), targets, Traits(pulse, weights)
 
-    def _distances(self, stream: Stream) -> Float[Array, "trials points"]:
+    def _distances(self, stream: Stream) -> Fields:
         """From each trial's place to the grid's points."""
         domain, seeding = self.domain, self.seeding
         if seeding is None or not isinstance(domain, Ring):
-            return jnp.broadcast_to(domain.x, (len(stream.trials), domain.points))
+            return tuple(jnp.tile(one, (len(stream.trials), 1)) for one in domain.coordinates)
         if seeding.position is None:
             place = (stream.of(Purpose.PLACE).uniforms(0, 0)[0] - 0.5) * domain.length
         else:
             place = seeding.position + seeding.spacing * (stream.trials % seeding.count)
-        return wrap(domain.x - place[:, None], domain.length)
+        return (wrap(domain.x - place[:, None], domain.length),)
 
-    def pulses(self, traits: Traits, step: Array) -> Fields:
+    def pulses(self, traits: Traits, step: Array) -> dict[int, Array]:
         """What the seeding pulse adds to each layer in one step."""
-        assert traits.pulse is not None
+        if traits.pulse is None:
+            return {}
         on = step < self.pulse_end
-        return tuple(jnp.where(on, gain, 0) * traits.pulse for gain in self.pulse_gains)
+        return {k: jnp.where(on, gain, 0) * traits.pulse for k, gain in enumerate(self.pulse_gains)}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nfjax.engine.process import ALIVE, Observation, Process
-from nfjax.observe.moments import Moments
+from nfjax.observe.moments import Moments, covariance
 from nfjax.streams import Stream
 
 SLOPE = "slope_of_"
@@ -80,20 +80,17 @@ class TangentProcess(Process):
 def displacement_slopes(moments: dict[str, Moments]) -> dict[str, np.ndarray]:
     """Over (time, track, parameter). NaN where a live trial's derivative was not finite."""
     value, slope = moments["displacement"], moments[SLOPE + "displacement"]
-    plus, minus = moments["sum"], moments["difference"]
-    repeats = slope.count.shape[1] // value.count.shape[1]
-    count = np.where(slope.count > 1, slope.count, np.nan)
-    covariance = (plus.variance - minus.variance) / 4
-    mixed = (
-        plus.fourth + minus.fourth - 2 * np.tile(value.fourth, repeats) - 2 * slope.fourth
-    ) / 12
+    tracks = value.count.shape[1]
+    repeats = slope.count.shape[1] // tracks
+    value = value.rows(np.tile(np.arange(tracks), repeats))
+    mixed, mixed_se = covariance(value, slope, moments["sum"], moments["difference"])
     found = {
         "mean_grad": slope.mean,
         "mean_grad_se": slope.mean_se,
-        "variance_grad": 2 * covariance,
-        "variance_grad_se": 2 * np.sqrt(np.maximum(mixed / count - covariance**2, 0) / count),
+        "variance_grad": 2 * mixed,
+        "variance_grad_se": 2 * mixed_se,
     }
-    whole = slope.count == np.tile(value.count, repeats)
+    whole = slope.count == value.count
     return {
         name: by_parameter(np.where(whole, one, np.nan), repeats) for name, one in found.items()
     }

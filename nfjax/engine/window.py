@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from nfjax.model.domains import Domain
-from nfjax.model.equation import Fields
+from nfjax.model.domains import Domain, Transform
 
 
 def _centre(
@@ -25,20 +23,23 @@ def slack(positions: Sequence[Array], alive: Sequence[Array], line: Domain) -> F
     return jnp.clip(start, line.length / 8, line.length / 3)
 
 
-def follow(
-    fields: Fields,
+def moves(
     offset: Int[Array, " trials"],
     positions: Sequence[Float[Array, " trials"]],
     alive: Sequence[Bool[Array, " trials"]],
     line: Domain,
     allowed: Float[Array, ""],
-) -> tuple[Fields, Int[Array, " trials"]]:
-    """Centre the windows whose patterns have strayed. New cells take the end value."""
+) -> Int[Array, " trials"]:
+    """In cells: what centres the windows whose patterns have strayed."""
     stray = _centre([position - offset * line.dx for position in positions], alive)
-    cells = jnp.where(jnp.abs(stray) > allowed, jnp.round(stray / line.dx), 0).astype(offset.dtype)
+    return jnp.where(jnp.abs(stray) > allowed, jnp.round(stray / line.dx), 0).astype(offset.dtype)
 
-    def shifted() -> Fields:
-        index = jnp.clip(jnp.arange(line.points) + cells[:, None], 0, line.points - 1)
-        return tuple(jnp.take_along_axis(field, index, axis=1) for field in fields)
 
-    return jax.lax.cond(cells.any(), shifted, lambda: fields), offset + cells
+def shifted(field: Float[Array, "trials ... points"], cells: Int[Array, " trials"]) -> Array:
+    """New cells take the end value."""
+    points, cells = field.shape[-1], jnp.expand_dims(cells, range(1, field.ndim))
+    return jnp.take_along_axis(field, jnp.clip(jnp.arange(points) + cells, 0, points - 1), axis=-1)
+
+
+def shifted_transform(parts: Transform, cells: Int[Array, " trials"], line: Domain) -> Transform:
+    return line.transform(shifted(line.invert((parts[0], 0 * parts[1], 0 * parts[2])), cells))

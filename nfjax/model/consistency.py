@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nfjax.errors import InputError, suggest
-from nfjax.model.domains import LINE_REACH, Line
+from nfjax.model.domains import LINE_REACH, Line, Ring
 from nfjax.model.items import MAX_ITEMS
+from nfjax.model.stimuli import MAX_STIMULI
+from nfjax.model.torus import Torus
 
 if TYPE_CHECKING:
     from nfjax.model.network import Model
@@ -22,6 +24,7 @@ def check_consistency(model: "Model") -> None:
     _check_connections(model)
     _check_noises(model)
     _check_items(model)
+    _check_stimuli(model)
     _check_size(model)
     _check_variability(model)
 
@@ -47,6 +50,10 @@ def _check_layers(model: "Model") -> None:
     for name in model.names:
         if model.names.count(name) > 1:
             raise InputError(f"layer.{name}.name", f"two layers are named '{name}'", "Rename one")
+    for layer in model.layers:
+        own = [one.name for one in layer.variables]
+        if len(set(own)) < len(own):
+            raise InputError(f"layer.{layer.name}.variable", "two have one name", "Rename one")
 
 
 def _check_connections(model: "Model") -> None:
@@ -62,9 +69,12 @@ def _check_connections(model: "Model") -> None:
 def _check_size(model: "Model") -> None:
     copies = 2 * LINE_REACH if isinstance(model.domain, Line) else 1
     kernels = sum(
-        copies * (2 * one.images + 1) * (1 + 3 * one.averaged) for one in model.connections
+        copies * ((2 * one.images + 1) * (1 + 3 * one.averaged)) ** len(model.axes)
+        for one in model.connections
     )
-    values = (len(model.layers) + len(model.homes) + kernels) * model.domain.points
+    values = (
+        len(model.hosts) + len(model.homes) + len(model.stimuli) + kernels
+    ) * model.domain.points
     if values > MAX_VALUES:
         raise InputError(
             "domain.points",
@@ -102,6 +112,8 @@ def _check_items(model: "Model") -> None:
         key = f"item.{number}"
         if isinstance(model.domain, Line):
             raise InputError(key, "items need a ring", "Use a ring much longer than the kernel")
+        if isinstance(model.domain, Torus):
+            raise InputError(key, "items need a ring", "On a torus, place bumps by [[stimulus]]")
         if item.layer not in model.names:
             cure = suggest(str(item.layer), model.names)
             raise InputError(f"{key}.layer", f"there is no layer '{item.layer}'", cure)
@@ -114,6 +126,30 @@ def _check_items(model: "Model") -> None:
             )
     if (count := len(model.homes)) > MAX_ITEMS:
         raise InputError("item", f"there are {count} items", f"Give at most {MAX_ITEMS}")
+
+
+def _check_stimuli(model: "Model") -> None:
+    if (count := len(model.stimuli)) > MAX_STIMULI:
+        raise InputError("stimulus", f"there are {count}", f"Give at most {MAX_STIMULI}")
+    for index, one in enumerate(model.stimuli):
+        key, earlier = f"stimulus.{one.name}", [other.name for other in model.stimuli[:index]]
+        if one.name in earlier:
+            raise InputError(f"{key}.name", f"two stimuli are named '{one.name}'", "Rename one")
+        if one.relative_to not in (None, *earlier):
+            cause = f"there is no stimulus '{one.relative_to}' before this one"
+            raise InputError(f"{key}.relative_to", cause, suggest(str(one.relative_to), earlier))
+        for name in [""] if one.target == () else set(one.target or ()) - set(model.names):
+            raise InputError(f"{key}.to", f"there is no layer '{name}'", suggest(name, model.names))
+        if one.position and len(one.position) not in (1, len(model.axes)):
+            raise InputError(
+                f"{key}.position",
+                f"it has {len(one.position)} entries",
+                "Give one number, or [x, y] on a torus",
+            )
+        if one.position is None and isinstance(model.domain, Line):
+            raise InputError(
+                f"{key}.position", "a line has no uniform place", "Give a position and a spread"
+            )
 
 
 def _check_variability(model: "Model") -> None:
@@ -142,5 +178,8 @@ def _check_variability(model: "Model") -> None:
         )
     if model.spikes and model.stratonovich:
         raise InputError("noise.calculus", "spikes are Ito noise", 'Use "ito" with them')
-    if seeding and on_line and (seeding.position is None or seeding.pulse is not None):
-        raise InputError("seeding", "places and pulses need a ring", "On a line, give only jitter")
+    placed = seeding and (seeding.position is None or seeding.pulse is not None)
+    if placed and not isinstance(model.domain, Ring):
+        raise InputError(
+            "seeding", "places and pulses need a ring", "Give only jitter, and use a [[stimulus]]"
+        )

@@ -13,6 +13,7 @@ from nfjax.compiling import setup_jit
 from nfjax.errors import InputError
 from nfjax.model.domains import Domain, Line, Ring
 from nfjax.model.functions import Function, evaluate
+from nfjax.model.torus import Torus
 from nfjax.numerics import contract, safe_sqrt
 
 # A correlation may differ from a valid one by this share of C(0), as a Gaussian cut off at the
@@ -28,12 +29,14 @@ class NoiseForm:
 
     "white" draws every grid point. "harmonics" draws the listed Fourier harmonics of the ring,
     or of a ring twice as long as the line. "factor" draws `rank` columns of a Cholesky factor.
+    "waves" draws those of a torus that repeat up to `highest` times along x and along y.
     """
 
-    kind: Literal["white", "harmonics", "factor"]
+    kind: Literal["white", "harmonics", "factor", "waves"]
     multiplicative: bool
     harmonics: tuple[int, ...] = ()
     rank: int = 0
+    highest: tuple[int, ...] = ()
 
 
 def _negligible(like: Array) -> float:
@@ -45,8 +48,17 @@ def host_ring(domain: Domain) -> Ring:
     return domain if isinstance(domain, Ring) else Ring(2 * domain.length, 2 * domain.points)
 
 
+def correlation_samples(correlation: Function, domain: Domain) -> Float[Array, " lags"]:
+    """At the lags of a torus, or of the host ring."""
+    lags = domain.lags if isinstance(domain, Torus) else [host_ring(domain).lags]
+    return evaluate(correlation, *lags)
+
+
 def harmonic_variances(correlation: Function, domain: Domain) -> Float[Array, " harmonics"]:
-    """The c_k of C(d) = sum_k c_k cos(2 pi k d / length) on the host ring."""
+    """The c_k of C(d) = sum_k c_k cos(2 pi k d / length) on the host ring or the torus."""
+    if isinstance(domain, Torus):
+        (spectrum,) = domain.transform(correlation_samples(correlation, domain))
+        return spectrum.real * np.where(2 * domain.waves[1] % domain.shape[1], 2, 1) / domain.points
     ring = host_ring(domain)
     return ring.series(jnp.fft.rfft(evaluate(correlation, ring.lags))).real
 
@@ -97,10 +109,14 @@ def correlation_form(
 ) -> NoiseForm:
     """Choose how to draw a correlation sampled at the host ring's lags, or refuse it."""
     size, scale = len(samples), np.abs(samples).max()
-    if np.abs(samples[1:] - samples[:0:-1]).max() > ALLOWED_DEFECT * scale:
+    field = domain.unfold(samples) if isinstance(domain, Torus) else samples
+    mirrored = np.roll(np.flip(field), 1, tuple(range(field.ndim)))
+    if np.abs(field - mirrored).max() > ALLOWED_DEFECT * scale:
         raise InputError(key, "it is not even in the lag x", "Use a function with C(-x) = C(x)")
-    variances = np.fft.fft(samples).real / size
+    variances = np.fft.fftn(field).real / size
     defect = -variances[variances < 0].sum()
+    if isinstance(domain, Torus):
+        return _torus_form(variances, domain, multiplicative, key)
     on_line = isinstance(domain, Line)
     # A line has an exact alternative, so its ring must hold the correlation almost exactly.
     if defect <= (1e-9 if on_line else ALLOWED_DEFECT) * scale:
@@ -116,6 +132,20 @@ def correlation_form(
             'function, a periodic one such as exp(cos(2*pi*x/length) - 1), or "white"',
         )
     return NoiseForm("factor", multiplicative, rank=_toeplitz_rank(samples[: domain.points], key))
+
+
+def _torus_form(variances: np.ndarray, torus: Torus, multiplicative: bool, key: str) -> NoiseForm:
+    scale, defect = np.abs(variances).sum(), -variances[variances < 0].sum()
+    if defect > ALLOWED_DEFECT * scale:
+        raise InputError(
+            key,
+            "it is not positive semi-definite on this torus: its negative Fourier harmonics sum "
+            f"to {defect / scale:.2g} of all",
+            'Use a narrower function, cosines that fit the torus with positive weights, or "white"',
+        )
+    present = 2 * variances[:, : torus.shape[1] // 2 + 1].ravel() > NEGLIGIBLE_VARIANCE * scale
+    highest = tuple(int(np.abs(one[present]).max(initial=0)) for one in torus.waves)
+    return NoiseForm("waves", multiplicative, highest=highest)
 
 
 def _toeplitz_rank(column: np.ndarray, key: str) -> int:

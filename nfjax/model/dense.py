@@ -20,7 +20,7 @@ def quenched(disorder: Disorder, size: int, offset: UInt32[Array, ""] | int = 0)
 
     def row(source: Array) -> Array:
         stream = Stream(jnp.asarray(disorder.key), number, source).of(Purpose.WEIGHTS)
-        return jnp.concatenate(stream.pair(0, np.arange(-(-size // 2))), axis=1)[0, :size]
+        return stream.field(0, size)[0]
 
     return disorder.amplitude * jax.vmap(row)(jnp.arange(size))
 

@@ -5,6 +5,7 @@ of arrays that multiply and add element by element. Sums of convolutions so need
 """
 
 import abc
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,14 +15,26 @@ from jaxtyping import Array, Complex, Float
 from scipy.fft import next_fast_len
 
 from nfjax.model.functions import Function, Scalar, as_count, as_number, evaluate
+from nfjax.numerics import wrap
 
 Transform = tuple[Array, ...]
+Fields = tuple[Float[Array, "... points"], ...]
 
 MAX_POINTS = 2**22
 # On a line, kernels are summed out to this many window lengths.
 LINE_REACH = 8
 # Two Gauss points in each half of a cell, since kernels often have a cusp at lag 0.
-_CELL_NODES = tuple((half + side * 3**-0.5) / 4 for half in (-1, 1) for side in (-1, 1))
+CELL_NODES = tuple((half + side * 3**-0.5) / 4 for half in (-1, 1) for side in (-1, 1))
+
+
+def cell_fraction(centre: Array, left: Array, right: Array) -> Array:
+    return (_positive(centre, (centre + left) / 2) + _positive(centre, (centre + right) / 2)) / 2
+
+
+def _positive(start: Array, end: Array) -> Array:
+    """The share of a straight segment from `start` to `end` that is positive."""
+    span = jnp.abs(start) + jnp.abs(end)
+    return (jnp.maximum(start, 0) + jnp.maximum(end, 0)) / jnp.where(span == 0, 1, span)
 
 
 class Domain(eqx.Module):
@@ -43,16 +56,42 @@ class Domain(eqx.Module):
     def x(self) -> Float[Array, " points"]:
         return (jnp.arange(self.points) - self.points / 2) * self.dx
 
-    def cell_average(self, function: Function) -> Function:
-        return lambda x: evaluate(function, x + jnp.array(_CELL_NODES) * self.dx).mean()
+    @property
+    def sides(self) -> tuple["Domain", ...]:
+        """A one-dimensional domain for each axis."""
+        return (self,)
 
-    @abc.abstractmethod
+    @property
+    def coordinates(self) -> tuple[Float[Array, " points"], ...]:
+        """What functions of position take."""
+        return (self.x,)
+
+    def refined(self, factor: int) -> "Domain":
+        return type(self)(self.length, factor * self.points)
+
+    def separation(self, place: Sequence[Any], centre: Sequence[Any]) -> list[Any]:
+        """From `centre` to `place` along each axis, the short way round."""
+        triples = zip(place, centre, self.sides, strict=True)
+        return [
+            a - b if isinstance(self, Line) else wrap(a - b, one.length) for a, b, one in triples
+        ]
+
+    def active_fraction(self, excess: Float[Array, "... points"]) -> Float[Array, "... points"]:
+        """The share of each cell in which the linear interpolant of `excess` is positive."""
+        return cell_fraction(excess, *self.neighbours(excess))
+
+    def cell_average(self, function: Function) -> Function:
+        return lambda x: evaluate(function, x + jnp.array(CELL_NODES) * self.dx).mean()
+
     def neighbours(self, field: Float[Array, "... points"]) -> tuple[Array, Array]:
         """The values one cell to the left, and one cell to the right."""
+        return jnp.roll(field, 1, axis=-1), jnp.roll(field, -1, axis=-1)
 
     @abc.abstractmethod
-    def filter(self, kernel: Function, images: int = 0, *, slope: bool = False) -> Transform:
-        """The filter that convolves with `kernel`, or with its derivative."""
+    def filter(
+        self, kernel: Function, images: int = 0, *, slope: bool = False, axis: int = 0
+    ) -> Transform:
+        """The filter that convolves with `kernel`, or with its derivative along `axis`."""
 
     @abc.abstractmethod
     def transform(self, source: Float[Array, "... points"]) -> Transform: ...
@@ -87,10 +126,9 @@ class Ring(Domain):
         signs = 1 - 2 * (jnp.arange(self.points // 2 + 1) % 2)
         return self.series(jnp.fft.rfft(field)) * signs
 
-    def neighbours(self, field: Float[Array, "... points"]) -> tuple[Array, Array]:
-        return jnp.roll(field, 1, axis=-1), jnp.roll(field, -1, axis=-1)
-
-    def filter(self, kernel: Function, images: int = 0, *, slope: bool = False) -> Transform:
+    def filter(
+        self, kernel: Function, images: int = 0, *, slope: bool = False, axis: int = 0
+    ) -> Transform:
         copies = self.lags + self.length * jnp.arange(-images, images + 1)[:, None]
         spectrum = jnp.fft.rfft(evaluate(kernel, copies).sum(axis=0)) * self.dx
         return (spectrum * self.derivative if slope else spectrum,)
@@ -115,7 +153,9 @@ class Line(Domain):
             jnp.concatenate([field[..., 1:], field[..., -1:]], axis=-1),
         )
 
-    def filter(self, kernel: Function, images: int = 0, *, slope: bool = False) -> Transform:
+    def filter(
+        self, kernel: Function, images: int = 0, *, slope: bool = False, axis: int = 0
+    ) -> Transform:
         points, reach = self.points, LINE_REACH * self.points
         samples = evaluate(kernel, jnp.arange(-reach - 1, reach + 2) * self.dx)
         weights = (samples[2:] - samples[:-2]) / 2 if slope else samples[1:-1] * self.dx

@@ -1,29 +1,40 @@
 """A recorded velocity signal."""
 
+import numbers
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from nfjax.errors import InputError
+from nfjax.model.functions import as_function
 
 
 class VelocityTrace(eqx.Module):
-    """Samples of v(t), joined by straight lines. The first value holds while settling."""
+    """Samples of v(t), joined by straight lines. The first value holds while settling.
+
+    For a torus, `value` has a column for x and one for y.
+    """
 
     time: Float[ArrayLike, " samples"]
-    value: Float[ArrayLike, " samples"]
+    value: Float[ArrayLike, "samples ..."]
 
     def __init__(
-        self, time: Float[ArrayLike, " samples"], value: Float[ArrayLike, " samples"]
+        self, time: Float[ArrayLike, " samples"], value: Float[ArrayLike, "samples ..."]
     ) -> None:
         times, values = np.asarray(time, float), np.asarray(value, float)
         key = "drive.velocity"
-        if times.ndim != 1 or times.shape != values.shape or times.size < 2:
+        if (
+            times.ndim != 1
+            or values.shape not in (times.shape, (*times.shape, 2))
+            or times.size < 2
+        ):
             raise InputError(
                 key,
                 f"time has shape {times.shape} and value has shape {values.shape}",
-                "Give at least two samples, with one value for each time",
+                "Give at least two samples, with one value for each time, or two on a torus",
             )
         rising = np.diff(times) > 0
         if not rising.all():
@@ -37,3 +48,22 @@ class VelocityTrace(eqx.Module):
 
     def __call__(self, t: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.interp(t, self.time, self.value)
+
+
+def as_velocity(value: Any, axes: int) -> Any:
+    """A function of t, or on a torus a pair of them."""
+    key = "drive.velocity"
+    if isinstance(value, VelocityTrace) and np.ndim(value.value) == 2:
+        value = [VelocityTrace(value.time, one) for one in np.transpose(value.value)]
+    several = isinstance(value, list | tuple) or np.ndim(value) == 1
+    if axes == 1 and not several:
+        return as_function(value, key)
+    if isinstance(value, numbers.Real) and value == 0:
+        return 0.0, 0.0
+    if (count := len(value) if several else 1) != axes or axes == 1:
+        raise InputError(
+            key,
+            f"it has {count} component{'s' * (count != 1)}, and the domain has {axes}",
+            "Give one on a ring or a line. On a torus give [vx, vy], or a CSV of time, vx and vy",
+        )
+    return tuple(as_function(one, key) for one in value)

@@ -1,7 +1,7 @@
 """Users' functions: numbers, JAX callables or Equinox modules, written for scalar arguments."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -44,6 +44,10 @@ def as_count(value: Any, key: str, least: int, most: int = 2**31 - 1) -> int:
         if least <= number <= most and abs(number - round(number)) < 1e-6:
             return round(number)
     raise InputError(key, f"{value!r} is not allowed", f"Give a whole number, {least} to {most}")
+
+
+def as_names(names: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if names is None else (names,) if isinstance(names, str) else tuple(names)
 
 
 def _describe(value: Any) -> str:
@@ -103,7 +107,7 @@ def check_traceable(function: Function, key: str, *variables: str) -> None:
         result = jax.eval_shape(
             lambda *point: jnp.asarray(function(*point)), *[0.5] * len(variables)
         )
-    except (TypeError, ValueError, IndexError) as error:
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         raise InputError(key, f"JAX cannot trace this function ({reason})", cure) from error
     if result.shape != () or result.dtype.kind == "c":

@@ -106,9 +106,11 @@ def against_interfaces(checked: Survey) -> str | None:
         return "the model has no items"
     if model.spikes or model.dense_layers or model.seeding:
         return "the model has spikes, weight matrices or a [seeding] table"
+    if model.locals or model.stimuli or np.any(samples.delays):
+        return "the model has local variables, an output, stimuli or delays"
     if len(model.layers) > MAX_LAYERS:
         return f"the model has over {MAX_LAYERS} layers"
-    if depends_on(model.velocity) or samples.velocity != 0:
+    if depends_on(model.velocity) or samples.velocity.any():
         return "there is a velocity drive"
     for index, (layer, form) in enumerate(zip(model.layers, checked.noises, strict=True)):
         if not isinstance(layer.rate, Heaviside):

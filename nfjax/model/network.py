@@ -11,9 +11,12 @@ from jaxtyping import Array, Float
 from nfjax.errors import InputError, suggest
 from nfjax.model.consistency import check_consistency
 from nfjax.model.domains import Domain, Transform
+from nfjax.model.drive import as_velocity
 from nfjax.model.functions import Function, Scalar, as_count, as_function, as_number
 from nfjax.model.items import Item, homes
+from nfjax.model.local import LOCAL_NAMES, Local, Variable
 from nfjax.model.rates import Rate
+from nfjax.model.stimuli import Stimulated, Stimulus, drawn
 from nfjax.model.variability import Disorder, Seeding, Spikes, Weights
 
 CALCULI = ("ito", "stratonovich")
@@ -56,7 +59,11 @@ class Noise(eqx.Module):
 
 
 class Layer(eqx.Module):
-    """A field u(x) with `rate`(u), `initial`(x), `input`(x, t), and perhaps its own noise."""
+    """A field u(x) with `rate`(u), `initial`(x), `input`(x, t), and perhaps its own noise.
+
+    `feedback` adds to the input, and `output` is sent in place of the rate. Like the changes of
+    its `variables`, they are functions of the local state that `Variable` describes.
+    """
 
     name: str = eqx.field(static=True)
     rate: Rate
@@ -64,6 +71,9 @@ class Layer(eqx.Module):
     tau: Any
     input: Function
     noise: Noise | None
+    variables: tuple[Variable, ...]
+    feedback: Function | None
+    output: Function | None
 
     def __init__(
         self,
@@ -73,6 +83,10 @@ class Layer(eqx.Module):
         tau: Scalar = 1.0,
         input: Function = 0.0,
         noise: Noise | None = None,
+        *,
+        variables: Sequence[Variable] = (),
+        feedback: Function | None = None,
+        output: Function | None = None,
     ) -> None:
         if not callable(rate):
             raise InputError(
@@ -82,6 +96,15 @@ class Layer(eqx.Module):
         self.initial = as_function(initial, f"layer.{name}.initial")
         self.tau = as_number(tau, f"layer.{name}.tau")
         self.input = as_function(input, f"layer.{name}.input")
+        self.variables = tuple(variables)
+        self.feedback = (
+            None if feedback is None else as_function(feedback, f"layer.{name}.feedback")
+        )
+        self.output = None if output is None else as_function(output, f"layer.{name}.output")
+
+
+def _silent(u: Any) -> Any:
+    return 0 * u
 
 
 class Connection(eqx.Module):
@@ -89,6 +112,7 @@ class Connection(eqx.Module):
 
     On a ring, `images` periodic copies of the kernel are added on each side. With `averaged`,
     the kernel is averaged over each cell instead of sampled, which is more accurate at a cusp.
+    The rate arrives after `delay`, plus the distance over `speed`.
     """
 
     source: str = eqx.field(static=True)
@@ -97,6 +121,8 @@ class Connection(eqx.Module):
     gain: Function
     images: int = eqx.field(static=True)
     averaged: bool = eqx.field(static=True)
+    delay: Any
+    speed: Any
 
     def __init__(
         self,
@@ -106,6 +132,9 @@ class Connection(eqx.Module):
         gain: Function = 1.0,
         images: int = 0,
         averaged: bool = False,
+        *,
+        delay: Scalar | None = None,
+        speed: Scalar | None = None,
     ) -> None:
         self.source = source
         self.target = (target,) if isinstance(target, str) else tuple(target)
@@ -113,28 +142,33 @@ class Connection(eqx.Module):
         self.gain = as_function(gain, "gain")
         self.images = as_count(images, "images", 0, 100)
         self.averaged = bool(averaged)
+        self.delay = None if delay is None else as_number(delay, "delay")
+        self.speed = None if speed is None else as_number(speed, "speed")
 
-    def filter(self, domain: Domain, *, slope: bool = False) -> Transform:
-        kernel = domain.cell_average(self.kernel) if self.averaged else self.kernel
-        return domain.filter(kernel, self.images, slope=slope)
+    def on_cells(self, domain: Domain) -> Function:
+        return domain.cell_average(self.kernel) if self.averaged else self.kernel
+
+    def filter(self, domain: Domain, *, slope: bool = False, axis: int = 0) -> Transform:
+        return domain.filter(self.on_cells(domain), self.images, slope=slope, axis=axis)
 
 
 class Model(eqx.Module):
     """Coupled layers on one domain, with optional noise and a drive `velocity`(t).
 
-    The rest is optional too, and each is described by its class.
+    On a torus the velocity is a pair. The rest is optional too, and each is described by its class.
     """
 
     domain: Domain
     layers: tuple[Layer, ...]
     connections: tuple[Connection, ...]
     noise: Noise | None
-    velocity: Function
+    velocity: Any
     items: tuple[Item, ...]
     weights: tuple[Weights, ...]
     disorder: Disorder | None
     spikes: Spikes | None
     seeding: Seeding | None
+    stimuli: tuple[Stimulus, ...]
 
     def __init__(
         self,
@@ -142,17 +176,18 @@ class Model(eqx.Module):
         layers: Sequence[Layer],
         connections: Sequence[Connection] = (),
         noise: Noise | None = None,
-        velocity: Function = 0.0,
+        velocity: Function | Sequence[Function] = 0.0,
         *,
         items: Sequence[Item] = (),
         weights: Sequence[Weights] = (),
         disorder: Disorder | None = None,
         spikes: Spikes | None = None,
         seeding: Seeding | None = None,
+        stimuli: Sequence[Stimulus] = (),
     ) -> None:
         self.domain, self.layers, self.connections = domain, tuple(layers), tuple(connections)
-        self.noise, self.velocity = noise, as_function(velocity, "drive.velocity")
-        self.items, self.weights = tuple(items), tuple(weights)
+        self.noise, self.velocity = noise, as_velocity(velocity, len(domain.sides))
+        self.items, self.weights, self.stimuli = tuple(items), tuple(weights), tuple(stimuli)
         self.disorder, self.spikes, self.seeding = disorder, spikes, seeding
 
     def __check_init__(self) -> None:
@@ -163,6 +198,56 @@ class Model(eqx.Module):
         return tuple(layer.name for layer in self.layers)
 
     @property
+    def axes(self) -> tuple[str, ...]:
+        return ("x", "y")[: len(self.domain.sides)]
+
+    @property
+    def velocities(self) -> tuple[Function, ...]:
+        """Along each axis."""
+        return self.velocity if isinstance(self.velocity, tuple) else (self.velocity,)
+
+    @property
+    def rows(self) -> tuple[Layer, ...]:
+        """All that has a field: the layers, and then each variable as a layer that is silent."""
+        return self.layers + tuple(
+            Layer(f"{layer.name}.{one.name}", _silent, one.initial, one.tau)
+            for layer in self.layers
+            for one in layer.variables
+        )
+
+    @property
+    def hosts(self) -> tuple[int, ...]:
+        """The layer of each row."""
+        layers = list(enumerate(self.layers))
+        return (*range(len(layers)), *(k for k, layer in layers for _ in layer.variables))
+
+    @property
+    def locals(self) -> dict[int, Local]:
+        """For each layer that has variables, feedback or an output."""
+        return {
+            index: Local(
+                tuple(one.change for one in layer.variables),
+                layer.feedback,
+                layer.output,
+                (*self.axes, "t", *LOCAL_NAMES, *(one.name for one in layer.variables)),
+                tuple(row for row, host in enumerate(self.hosts) if host == index != row),
+            )
+            for index, layer in enumerate(self.layers)
+            if layer.variables or layer.feedback is not None or layer.output is not None
+        }
+
+    @property
+    def inputs(self) -> tuple[Function, ...]:
+        """Each layer's input, with the stimuli that all trials have in common."""
+        fixed = [k for k, varies in enumerate(drawn(self.stimuli)) if not varies]
+        return tuple(
+            Stimulated(layer.input, self.stimuli, self.domain, shown)
+            if (shown := tuple(k for k in fixed if self.stimuli[k].reaches(layer.name)))
+            else layer.input
+            for layer in self.layers
+        )
+
+    @property
     def homes(self) -> tuple[int, ...]:
         """The layer of each single item."""
         return homes(self.items, self.names)
@@ -171,7 +256,7 @@ class Model(eqx.Module):
     def trials_differ_at_start(self) -> bool:
         own_weights = self.disorder is not None and self.disorder.each_trial
         random_items = any(item.position is None for item in self.items)
-        return random_items or own_weights or self.seeding is not None
+        return random_items or own_weights or self.seeding is not None or any(drawn(self.stimuli))
 
     def chosen_by(self, part: Spikes | Disorder | None) -> tuple[int, ...]:
         """The layers that it applies to."""

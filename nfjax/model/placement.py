@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nfjax.model.domains import Ring
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
+from nfjax.model.stimuli import positions
 from nfjax.model.tables import Kernels, lone_half_width, net_threshold, tabulate
 from nfjax.numerics import tree_sum, wrap
 
@@ -83,17 +85,30 @@ def _lone_bump(model: Model, layer: int) -> LoneBump:
 
 
 def initial_fields(model: Model) -> tuple[Float[Array, " points"], ...]:
-    """With the items and the seeding. Where trials differ, this is one typical state."""
-    x, seeding, layers = model.domain.x, model.seeding, range(len(model.layers))
-    if seeding and seeding.position is not None:
-        x = wrap(x - seeding.position, model.domain.length)
+    """Of every row, with items and seeding. Where trials differ, this is one typical state."""
+    place, seeding, layers = model.domain.coordinates, model.seeding, range(len(model.layers))
+    if seeding and seeding.position is not None and isinstance(model.domain, Ring):
+        place = (wrap(place[0] - seeding.position, model.domain.length),)
+    fields = [evaluate(row.initial, *place) for row in model.rows]
     if model.items:
         placed = Placement(model)
-        fields = [placed.field(layer, placed.positions[None], x[None])[0] for layer in layers]
-    else:
-        fields = [evaluate(layer.initial, x) for layer in model.layers]
+        for layer in layers:
+            fields[layer] = placed.field(layer, placed.positions[None], place[0][None])[0]
     for layer in layers if seeding else ():
-        fields[layer] += _seeded(model, layer, x)
+        fields[layer] += _seeded(model, layer, place[0])
+    return tuple(fields)
+
+
+def cued_fields(model: Model) -> tuple[Float[Array, " points"], ...]:
+    """Those, plus what the stimuli before t = 0 would build up without any feedback."""
+    fields, domain = list(initial_fields(model)), model.domain
+    for index, one in enumerate(model.stimuli):
+        shape = one.around(
+            list(positions(model.stimuli, domain)[index]), domain, domain.coordinates
+        )
+        span = jnp.maximum(jnp.minimum(one.end, 0) - one.start, 0)
+        for row, layer in enumerate(model.layers):
+            fields[row] -= jnp.expm1(-span / layer.tau) * shape * one.reaches(layer.name)
     return tuple(fields)
 
 

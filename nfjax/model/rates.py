@@ -62,12 +62,4 @@ def rate_on_grid(
 ) -> Float[Array, "... points"]:
     if not isinstance(rate, Heaviside) or rate.pointwise:
         return evaluate(rate, field)
-    excess = field - rate.threshold
-    left, right = domain.neighbours(excess)
-    return (_fraction(excess, (excess + left) / 2) + _fraction(excess, (excess + right) / 2)) / 2
-
-
-def _fraction(start: Array, end: Array) -> Array:
-    """The share of a straight segment from `start` to `end` that is positive."""
-    span = jnp.abs(start) + jnp.abs(end)
-    return (jnp.maximum(start, 0) + jnp.maximum(end, 0)) / jnp.where(span == 0, 1, span)
+    return domain.active_fraction(field - rate.threshold)

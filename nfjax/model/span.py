@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool
 
 from nfjax.errors import InputError
 from nfjax.model.covariance import harmonic_variances
+from nfjax.model.delays import delay_range
 from nfjax.model.functions import depends_on, evaluate
 from nfjax.model.network import Model
 from nfjax.model.samples import functions_of
-from nfjax.model.structure import Structure
+from nfjax.model.structure import Structure, varies_in_time
+from nfjax.model.torus import Torus
 
 # Harmonics outside the plan may have this share of the largest, for rounding in float32.
 STRAY = 1e-4
@@ -46,12 +48,20 @@ def general_structure(model: Model, example: Model, structure: Structure) -> Str
 
     def outline(one: Model) -> Any:
         noises = [noise and noise.correlation is None for noise in one.noises]
-        return type(one.domain), one.domain.points, one.homes, noises
+        timing = [(each.delay is None, each.speed is None) for each in one.connections]
+        delayed = [(k, kinds) for k, kinds in enumerate(timing) if not all(kinds)]
+        return (
+            type(one.domain),
+            [side.points for side in one.domain.sides],
+            one.homes,
+            noises,
+            delayed,
+        )
 
     if outline(model) != outline(example):
         raise InputError(
             "model",
-            "its grid, layers, items or kinds of noise are not those of the example",
+            "its grid, layers, items, delays or kinds of noise are not those of the example",
             "Call make_ensemble again with this model",
         )
     noises = zip(model.noises, structure.noises, strict=True)
@@ -60,7 +70,7 @@ def general_structure(model: Model, example: Model, structure: Structure) -> Str
         gain_of=tuple(k if callable(one.gain) else None for k, one in enumerate(model.connections)),
         groups=tuple((layer,) for layer in range(len(model.layers))),
         driven=True,
-        timed_inputs=tuple(depends_on(layer.input, 1, of=2) for layer in model.layers),
+        timed_inputs=varies_in_time(model),
         noises=tuple(
             replace(form, multiplicative=depends_on(noise.amplitude)) if noise and form else None
             for noise, form in noises
@@ -69,18 +79,23 @@ def general_structure(model: Model, example: Model, structure: Structure) -> Str
     )
 
 
-def within_structure(model: Model, structure: Structure, path: str) -> Bool[Array, ""]:
-    """Whether its noise, and on a fast path its other functions, keep to the planned harmonics."""
+def within_structure(model: Model, structure: Structure, path: str, dt: Any) -> Bool[Array, ""]:
+    """Whether its noise, and on a fast path its other functions, keep to the planned harmonics.
+
+    Its delays must fit the planned memory too.
+    """
     domain, spectra = model.domain, list[tuple[Any, Any]]()
     for noise, form in zip(model.noises, structure.noises, strict=True):
-        if noise and noise.correlation is not None and (not form or form.kind == "harmonics"):
-            allowed = form.harmonics if form else ()
+        if noise and noise.correlation is not None and (not form or form.kind != "factor"):
+            allowed: Any = form.harmonics if form else ()
+            if form and isinstance(domain, Torus):
+                allowed = np.flatnonzero((form.highest >= np.abs(domain.waves).T).all(axis=1))
             spectra.append((harmonic_variances(noise.correlation, domain), allowed))
     for one, shared in zip(model.connections, structure.gain_of, strict=True):
         if shared is None:
-            spectra.append((jnp.fft.rfft(evaluate(one.gain, domain.x)), (0,)))
+            spectra.append((jnp.fft.rfft(evaluate(one.gain, *domain.coordinates)), (0,)))
     if not structure.driven:
-        spectra.append((evaluate(model.velocity, jnp.zeros(1)), ()))
+        spectra += [(evaluate(one, jnp.zeros(1)), ()) for one in model.velocities]
     if path != "grid":
         kernels = {k for some in structure.kernel_harmonics for k in some}
         spectra += [(one.filter(domain)[0], kernels) for one in model.connections]
@@ -94,6 +109,11 @@ def within_structure(model: Model, structure: Structure, path: str) -> Bool[Arra
             )
             spectra += [(jnp.fft.rfft(one), (0, 1)) for one in fields]
     within = jnp.asarray(True)
+    for index, one in enumerate(model.connections):
+        if one.delay is not None or one.speed is not None:
+            taps, depth = dict(structure.delays).get(index, (2, 1))
+            shortest, extra = jax.lax.stop_gradient(delay_range(one, domain) / dt)
+            within &= (shortest >= 0) & (shortest <= depth - taps + 1) & (extra <= taps - 1.5)
     for spectrum, allowed in spectra:
         size = jnp.abs(jax.lax.stop_gradient(spectrum))
         stray = jnp.where(np.isin(np.arange(len(size)), list(allowed)), 0, size)

@@ -13,7 +13,8 @@ import numpy as np
 
 from nfjax.errors import InputError
 from nfjax.model.covariance import NoiseForm, correlation_form
-from nfjax.model.domains import Ring
+from nfjax.model.delays import Delay, in_steps
+from nfjax.model.domains import Line, Ring
 from nfjax.model.functions import depends_on
 from nfjax.model.network import Model
 from nfjax.model.samples import Samples, sample
@@ -46,6 +47,8 @@ class Structure:
     # For each connection, on a ring only.
     kernel_harmonics: tuple[Harmonics, ...]
     gain_harmonics: tuple[Harmonics, ...]
+    # The delayed connections, by their index.
+    delays: tuple[tuple[int, Delay], ...] = ()
 
 
 def survey(model: Model) -> Survey:
@@ -57,15 +60,24 @@ def survey(model: Model) -> Survey:
     return Survey(model, samples, forms)
 
 
-def find_structure(surveys: Sequence[Survey]) -> Structure:
-    """The structure common to models that differ only in their numbers."""
+def varies_in_time(model: Model) -> tuple[bool, ...]:
+    """For each layer's input."""
+    axes = len(model.axes)
+    return tuple(depends_on(one, axes, of=axes + 1) for one in model.inputs)
+
+
+def find_structure(surveys: Sequence[Survey], steps: Sequence[float] = ()) -> Structure:
+    """The structure common to models that differ only in their numbers.
+
+    `steps` has the dt of each. Without them, connections act at once.
+    """
     model = surveys[0].model
     models, samples = [one.model for one in surveys], [one.samples for one in surveys]
     with jax.enable_x64(True):
-        driven = any(depends_on(one.velocity) for one in models)
-        timed = [[depends_on(layer.input, 1, of=2) for layer in one.layers] for one in models]
+        driven = any(depends_on(velocity) for one in models for velocity in one.velocities)
+        timed = list(map(varies_in_time, models))
         gain_of = _share_gains(models, samples)
-    driven = driven or any(one.velocity != 0 for one in samples)
+    driven = driven or any(one.velocity.any() for one in samples)
     on_ring = range(len(model.connections) if isinstance(model.domain, Ring) else 0)
     return Structure(
         gain_of=gain_of,
@@ -79,6 +91,11 @@ def find_structure(surveys: Sequence[Survey]) -> Structure:
         ),
         gain_harmonics=tuple(
             harmonics_in(np.fft.rfft(one.gains[index]) for one in samples) for index in on_ring
+        ),
+        delays=tuple(
+            (index, delay)
+            for index in range(len(model.connections) if steps else 0)
+            if (delay := in_steps([one.delays[index] for one in samples], steps))
         ),
     )
 
@@ -109,6 +126,7 @@ def _widest_form(forms: Sequence[NoiseForm | None]) -> NoiseForm | None:
         multiplicative=any(form.multiplicative for form in present),
         harmonics=tuple(sorted({k for form in present for k in form.harmonics})),
         rank=max(form.rank for form in present),
+        highest=tuple(map(max, zip(*(form.highest for form in present), strict=True))),
     )
     return None if widest.kind == "harmonics" and not widest.harmonics else widest
 
@@ -135,7 +153,7 @@ def _check_shared_correlations(model: Model, samples: Samples) -> None:
 
 def _share_gains(models: Sequence[Model], samples: Sequence[Samples]) -> tuple[int | None, ...]:
     connections = models[0].connections
-    if not isinstance(models[0].domain, Ring):
+    if isinstance(models[0].domain, Line):
         # A window moves, so samples inside it say nothing of the gain further on.
         return tuple(
             index if any(depends_on(one.connections[index].gain) for one in models) else None
@@ -168,6 +186,7 @@ def _group_targets(
                 -1 if gain_of[index] is None else gain_of[index],
                 [part.tobytes() for one in samples for part in one.filters[index]],
                 [one.gains[index].tobytes() for one in samples],
+                index if any(one.delays[index].any() for one in samples) else -1,
             )
             for index, source, target in models[0].links
             if target == layer

@@ -9,14 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from nfjax.errors import InputError, suggest
-from nfjax.model.functions import Function, Scalar, as_count, as_function, as_number
+from nfjax.model.functions import Function, Scalar, as_count, as_function, as_names, as_number
 from nfjax.streams import seed_key
 
 COUNTS = ("exact", "gaussian")
-
-
-def _names(layers: str | Sequence[str] | None) -> tuple[str, ...] | None:
-    return None if layers is None else (layers,) if isinstance(layers, str) else tuple(layers)
 
 
 class Spikes(eqx.Module):
@@ -37,7 +33,11 @@ class Spikes(eqx.Module):
             raise InputError(
                 "spikes.counts", f"'{counts}' is unknown", suggest(str(counts), COUNTS)
             )
-        self.fano, self.counts, self.layers = as_number(fano, "spikes.fano"), counts, _names(layers)
+        self.fano, self.counts, self.layers = (
+            as_number(fano, "spikes.fano"),
+            counts,
+            as_names(layers),
+        )
 
 
 class Weights(eqx.Module):
@@ -50,7 +50,7 @@ class Weights(eqx.Module):
     def __init__(
         self, source: str, target: str | Sequence[str], matrix: Float[ArrayLike, "points points"]
     ) -> None:
-        self.source, self.target = source, _names(target) or ()
+        self.source, self.target = source, as_names(target) or ()
         self.matrix = matrix if isinstance(matrix, jax.Array) else np.asarray(matrix, float)
 
 
@@ -80,7 +80,7 @@ class Disorder(eqx.Module):
         self.amplitude = as_number(amplitude, "disorder.amplitude")
         self.key = seed_key(as_count(seed, "disorder.seed", 0, 2**63 - 1))
         self.realization = np.asarray(as_count(realization, "disorder.realization", 0), np.uint32)
-        self.each_trial, self.layers = bool(each_trial), _names(layers)
+        self.each_trial, self.layers = bool(each_trial), as_names(layers)
         self.memory = as_count(memory, "disorder.memory", 1)
 
 

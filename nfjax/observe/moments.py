@@ -1,6 +1,7 @@
 """Central moments in float64 that merge across blocks, so memory does not grow with trials."""
 
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -48,6 +49,15 @@ class Moments:
             self.fourth + 4 * shift * self.third + 6 * shift**2 * self.second + count * shift**4,
         )
 
+    def rows(self, chosen: Any) -> "Moments":
+        return Moments(*(one[:, chosen] for one in astuple(self)))
+
+    def squared_error(self, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean squared distance from `target`, and its standard error."""
+        second, _, fourth = self._about(target)
+        mean = second / np.where(self.count > 0, self.count, np.nan)
+        return mean, np.sqrt(np.maximum(fourth / self._several - mean**2, 0) / (self._several - 1))
+
     @property
     def _several(self) -> np.ndarray:
         """The count, or NaN where it is too small to estimate a spread."""
@@ -71,3 +81,12 @@ class Moments:
         count = self._several
         spread = self.fourth / count - self.variance**2 * (count - 3) / (count - 1)
         return np.sqrt(np.maximum(spread, 0) / count)
+
+
+def covariance(
+    first: Moments, second: Moments, plus: Moments, minus: Moments
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of two values, with its standard error, from the moments of their sum and difference."""
+    value, count = (plus.variance - minus.variance) / 4, plus._several
+    mixed = (plus.fourth + minus.fourth - 2 * first.fourth - 2 * second.fourth) / 12
+    return value, np.sqrt(np.maximum(mixed / count - value**2, 0) / count)

@@ -3,15 +3,17 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from nfjax.errors import InputError
-from nfjax.model.domains import Domain, Line
+from nfjax.model.domains import Domain, Line, Ring
 from nfjax.model.functions import Scalar, as_count, as_number
 from nfjax.model.network import Layer, Model
 from nfjax.model.structure import Survey
+from nfjax.model.torus import Torus
 from nfjax.numerics import wrap
 
 # A rate whose tracked harmonic is below this share of its integral has no position.
@@ -66,16 +68,16 @@ class Bump(eqx.Module):
         return self.bumps
 
     def check(self, domain: Domain, layer: Layer) -> None:
-        if self.each and isinstance(domain, Line):
+        if self.each and not isinstance(domain, Ring):
             raise InputError("track.each", "it divides a ring among the bumps", "Use a ring")
-        if 2 * self.bumps >= domain.points:
+        if 2 * self.bumps >= (points := min(side.points for side in domain.sides)):
             raise InputError(
                 "track.bumps",
-                f"{domain.points} grid points cannot resolve {self.bumps} bumps",
+                f"{points} grid points cannot resolve {self.bumps} bumps",
                 "Lower it, or raise domain.points",
             )
 
-    def start(self, view: View, domain: Domain, layer: Layer, mass: Array) -> BumpMemory:
+    def start(self, view: View, domain: Domain, layer: Layer | None, mass: Array) -> BumpMemory:
         cosine, sine = self._in_space(view, domain)
         power = cosine**2 + sine**2
         turns = jnp.zeros(power.shape, jnp.int32)
@@ -98,7 +100,10 @@ class Bump(eqx.Module):
     def position(self, memory: BumpMemory, domain: Domain) -> Float[Array, " trials"]:
         # arctan2 has no gradient at the origin, and puts a sine of -0.0 on the wrong side.
         cosine = jnp.where(memory.alive, memory.cosine, 1)
-        angle = jnp.arctan2(jnp.where(memory.sine == 0, 0, memory.sine), cosine)
+        sine = jnp.where(
+            memory.sine == 0, memory.sine - jax.lax.stop_gradient(memory.sine), memory.sine
+        )
+        angle = jnp.arctan2(sine, cosine)
         return (angle / (2 * jnp.pi) + memory.turns) * domain.length / self.bumps
 
     def _in_space(self, view: View, domain: Domain) -> tuple[Array, Array]:
@@ -107,6 +112,19 @@ class Bump(eqx.Module):
         angle = 2 * jnp.pi * self.bumps * view.origin / domain.length
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         return view.cosine * cos - view.sine * sin, view.cosine * sin + view.sine * cos
+
+
+class Lattice(Bump):
+    """A periodic pattern on a torus, by the phases of its two strongest waves at t = 0."""
+
+    def __init__(self, floor: float = 0.05) -> None:
+        super().__init__(1, floor)
+
+    def check(self, domain: Domain, layer: Layer) -> None:
+        if not isinstance(domain, Torus):
+            raise InputError(
+                "track.kind", "a lattice needs a torus", 'Use "bump", with track.bumps'
+            )
 
 
 def _as_threshold(value: Scalar | None) -> Any:
@@ -123,6 +141,8 @@ class _AtLevel(eqx.Module):
         return 1
 
     def check(self, domain: Domain, layer: Layer) -> None:
+        if isinstance(domain, Torus):
+            raise InputError("track.kind", "it needs one dimension", 'Use "bump" or "lattice"')
         if self.level(layer) is None:
             raise InputError(
                 "track.threshold",
@@ -187,8 +207,11 @@ def default_tracker(model: Model) -> Tracker:
 
 
 def track_names(model: Model, tracker: Tracker) -> tuple[str, ...]:
+    """On a torus each layer has two, until results are laid out by axis."""
     if isinstance(tracker, Items):
         return tuple(f"item {number}" for number in range(1, len(model.homes) + 1))
+    if isinstance(model.domain, Torus):
+        return tuple(f"{name} {axis}" for name in model.names for axis in model.axes)
     return model.names
 
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from nfjax.model.domains import Domain
-from nfjax.model.equation import Fields
+from nfjax.model.domains import Domain, Fields
 from nfjax.model.network import Layer, Model
 from nfjax.model.rates import rate_on_grid
+from nfjax.model.torus import Torus
 from nfjax.numerics import wrap
 from nfjax.observe.bumps import count_bumps, nearest_bumps, values_at
+from nfjax.observe.plane import PlaneWatch
 from nfjax.observe.recall import Reading, Recall
 from nfjax.observe.trackers import Bump, Items, Tracker, View
 
@@ -151,8 +152,10 @@ class ItemWatch(eqx.Module):
         return ItemMemory(memory.target, *jax.lax.cond(bare.any(), search, lambda: memory[1:]))
 
 
-Watch = LayerWatch | ItemWatch
+Watch = LayerWatch | ItemWatch | PlaneWatch
 
 
 def make_watch(model: Model, tracker: Tracker) -> Watch:
+    if isinstance(model.domain, Torus) and isinstance(tracker, Bump):
+        return PlaneWatch(tracker, model.domain)
     return ItemWatch(model, tracker) if isinstance(tracker, Items) else LayerWatch(model, tracker)

@@ -7,6 +7,7 @@ from typing import Any
 from nfjax.config.curves import along, variation_of
 from nfjax.config.load import Config, experiment_at, sweep_axes
 from nfjax.errors import InputError, located
+from nfjax.observe.trackers import Bump, track_names
 from nfjax.report import theory
 from nfjax.report.console import console
 from nfjax.studies.job import describe, sweep_points
@@ -66,7 +67,7 @@ def show_branch(config: Config, name: str, end: Any, *, as_json: bool, plot: Pat
     _check_plot(plot)
     if isinstance(end, bool) or not isinstance(end, int | float):
         raise InputError("--follow", f"{end!r} is not a number", "Write it like theta=1.2")
-    tracks = config.model_at(**{name: end}).names
+    tracks = track_names(config.model_at(**{name: end}), Bump())
     with located(file=config._source):
         try:
             branch = continuation(along(config, name, {}), config.parameters[name], end)

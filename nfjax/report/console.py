@@ -49,7 +49,7 @@ class _ProgressLog:
     def __call__(self, work: float) -> None:
         with self.lock:
             self.done, now = self.done + work, time.monotonic()
-            if self.done and now - self.reported > LOG_INTERVAL_SECONDS:
+            if self.done > self.total / 200 and now - self.reported > LOG_INTERVAL_SECONDS:
                 left = timedelta(seconds=round((now - self.started) * (self.total / self.done - 1)))
                 self.screen.print(f"{self.done / self.total:.0%} done, {left} left")
                 self.reported = now

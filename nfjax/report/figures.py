@@ -1,5 +1,6 @@
 """The figures of a run: one trial in space and time, and the ensemble's statistics."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from nfjax.numerics import wrap
 from nfjax.report.recall import recall_figure
 from nfjax.report.style import colours_for, literal, panels, write
+from nfjax.studies.axes import flat
 from nfjax.studies.results import at_end, each_point, swept_names, track_label
 
 MAX_PICTURED_TRACKS = 9
@@ -18,9 +20,10 @@ QUANTITIES = {"displacement_mean": "mean displacement", "displacement_variance":
 
 
 def draw_run(data: xr.Dataset, folder: Path) -> list[Path]:
+    whole, data = data, flat(data)
     written = [write(statistics_figure(data), folder / "statistics.png")]
     if "example_field" in data:
-        written.append(write(trial_figure(data), folder / "trial.png"))
+        written.append(write(trial_figure(whole), folder / "trial.png"))
     if "recall_mse" in data:
         written.append(write(recall_figure(data), folder / "recall.png"))
     elif swept_names(data):
@@ -28,19 +31,49 @@ def draw_run(data: xr.Dataset, folder: Path) -> list[Path]:
     return written
 
 
+def pictured_layers(data: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
+    """Each layer's name, with the example trial's variables for it."""
+    dim, names = data["example_field"].dims[1], ("field", "window", "position")
+    example = data[[f"example_{name}" for name in names]]
+    return [(name, example.sel({dim: name})) for name in data[dim].values[:MAX_PICTURED_TRACKS]]
+
+
 def trial_figure(data: xr.Dataset) -> Figure:
-    layer = data["example_field"].dims[1]
-    tracks = data[layer].values[:MAX_PICTURED_TRACKS]
-    columns = min(len(tracks), 3)
-    where = each_point(data)[0][0]
-    figure, grid = panels(-(-len(tracks) // columns), columns, data.attrs.get("title", ""))
-    flat = [axes for row in grid for axes in row]
-    for axes, track in zip(flat, tracks, strict=False):
-        draw_space_time(axes, data.sel({layer: track}))
-        axes.set_title(literal(f"layer {track}, trial 0" + (where and f", {where}")), fontsize=10)
-    for axes in flat[len(tracks) :]:
+    layers, where = pictured_layers(data), each_point(flat(data))[0][0]
+    columns = min(len(layers), 3)
+    figure, grid = panels(-(-len(layers) // columns), columns, data.attrs.get("title", ""))
+    slots = [axes for row in grid for axes in row]
+    for axes, (name, layer) in zip(slots, layers, strict=False):
+        if "example_y" in data.dims:
+            draw_plane(axes, layer)(data.sizes["example_time"] - 1)
+        else:
+            draw_space_time(axes, layer)
+        axes.set_title(literal(f"layer {name}, trial 0" + (where and f", {where}")), fontsize=10)
+    for axes in slots[len(layers) :]:
         axes.set_visible(False)
     return figure
+
+
+def draw_plane(axes: Axes, layer: xr.Dataset) -> Callable[[int], None]:
+    """The result shows a frame: the field then, and the tracked path up to then."""
+    x, y, field = (layer[f"example_{name}"].values for name in ("x", "y", "field"))
+    lengths, finite = (
+        np.array([len(one) * (one[1] - one[0]) for one in (x, y)]),
+        field[np.isfinite(field)],
+    )
+    path = wrap(layer["example_position"].values, lengths)
+    limits = (finite.min(), finite.max()) if finite.size else (0, 1)
+    mesh = axes.pcolormesh(x, y, field[0].T, vmin=limits[0], vmax=limits[1], rasterized=True)
+    (trail,) = axes.plot([], [], "-o", color="#D55E00", lw=1, ms=4, markevery=[-1])
+    axes.set(xlabel="x", ylabel="y", aspect="equal")
+    axes.figure.colorbar(mesh, ax=axes, label="u")
+
+    def show(frame: int) -> None:
+        mesh.set_array(field[frame].T)
+        seams = (np.abs(np.diff(path[: frame + 1], axis=0)) > lengths / 2).any(axis=1)
+        trail.set_data(*np.insert(path[: frame + 1], np.flatnonzero(seams) + 1, np.nan, axis=0).T)
+
+    return show
 
 
 def draw_space_time(axes: Axes, layer: xr.Dataset) -> None:
@@ -105,7 +138,7 @@ def sweep_figure(data: xr.Dataset) -> Figure:
         name
         for name in data.data_vars
         if str(name).removeprefix("theory_").startswith("displacement_")
-        and "wrt" not in data[name].dims
+        and not {"wrt", "layer"} & set(data[name].dims)
     ]
     final = at_end(data, data[series]).sortby(first)
     curves = []

@@ -106,6 +106,9 @@ def _draw_image(axes: Axes, image: ImageTable, scope: dict[str, Any]) -> None:
         drawn: Any = axes.scatter(
             arrays[0], arrays[1], c=arrays[2], marker="s", s=42, cmap="viridis"
         )
+    elif {"y", "map_y"} & set(value.dims):
+        drawn = axes.pcolormesh(*arrays, rasterized=True)
+        axes.set_aspect("equal")
     else:
         across = 0 if np.ptp(arrays[0], axis=0).any() else 1
         xs, ys, values = (np.moveaxis(one, across, 0) for one in arrays)

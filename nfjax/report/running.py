@@ -17,6 +17,7 @@ from nfjax.report.console import console, progress_bar
 from nfjax.runs import checkpoint, cluster, execute, parts, store
 from nfjax.runs.archive import Ledger
 from nfjax.runs.checkpoint import Manifest
+from nfjax.studies.axes import flat
 from nfjax.studies.job import Job
 from nfjax.studies.resolution import coarseness
 from nfjax.studies.results import losses
@@ -68,7 +69,7 @@ def run_and_report(
             screen.print(f"This part is done. Once all are, run: nfjax merge {folder}")
             return
         store.save(data, folder / store.RESULTS)
-        _summarise(data)
+        _summarise(flat(data))
         names = ", ".join([store.RESULTS, *(path.name for path in figures.draw_run(data, folder))])
     seconds = time.monotonic() - started
     screen.print(f"On {data.attrs['device']}, {seconds:.1f} s in all. Wrote {folder}: {names}")
@@ -106,7 +107,7 @@ def _summarise(data: xr.Dataset) -> None:
         console().print("", *recall.recall_summary(data), sep="\n")
     else:
         console().print("", summary.summary(data), "", *summary.comparison(data), sep="\n")
-    for part in summary.sensitivities(data):
+    for part in summary.further_measures(data) + summary.sensitivities(data):
         console().print(part)
     for note in losses(data):
         console(stderr=True).print(f"Warning: {note}")

@@ -4,12 +4,22 @@ import math
 from collections import defaultdict
 from itertools import product
 
+import numpy as np
 import xarray as xr
 from rich.console import RenderableType
 from rich.table import Table
 
 from nfjax.report.console import plain_table
 from nfjax.studies.results import each_point, swept_names
+
+_FURTHER = {
+    "displacement_covariance": "covariance of x and y",
+    "theory_displacement_covariance": "the same, by theory",
+    "offset_mean": "mean offset",
+    "offset_mse": "mean squared offset",
+    "path_error_mse": "squared error of the path",
+    "path_gain": "gain of the path",
+}
 
 
 def with_error(value: float, error: float) -> str:
@@ -96,3 +106,17 @@ def sensitivities(data: xr.Dataset) -> list[RenderableType]:
             cells = (with_error(float(end[one]), float(end[f"{one}_se"])) for one in slopes)
             table.add_row(*(f"{float(end[one]):g}" for one in swept), str(track), str(name), *cells)
     return [table, ""]
+
+
+def further_measures(data: xr.Dataset) -> list[RenderableType]:
+    """What a torus, stimuli and a drive add, at the last record."""
+    swept, names = swept_names(data), [name for name in _FURTHER if name in data]
+    table = plain_table(*swept, "quantity", "of", "value")
+    for (_, point), name in product(each_point(data), names):
+        end = point.isel(time=-1)
+        for index in np.ndindex(*end[name].shape):
+            one = end.isel(dict(zip(end[name].dims, index, strict=True)))
+            value = with_error(float(one[name]), float(one.get(f"{name}_se", 0)))
+            subject = " from ".join(str(one[dim].item()) for dim in end[name].dims)
+            table.add_row(*(f"{float(one[k]):g}" for k in swept), _FURTHER[name], subject, value)
+    return [table, ""] if names else []

@@ -11,6 +11,7 @@ from nfjax.report.console import plain_table
 from nfjax.theory.continuation import Branch
 from nfjax.theory.items import ITEM_MATRICES, ITEM_VECTORS, ItemTheory
 from nfjax.theory.prediction import Prediction, with_phases
+from nfjax.theory.steady import by_track, peaks
 
 SHOWN_EIGENVALUES = 6
 DRIFT_MEASURES = ("driven", "escape_velocity", "speed_difference", "speed_variability")
@@ -20,7 +21,10 @@ ROUNDING = 1e-8
 
 def _listed(values: Any) -> list[Any]:
     """JSON has no NaN or infinity."""
-    return [float(one) if math.isfinite(one) else None for one in values]
+    return [
+        _listed(one) if np.ndim(one) else float(one) if math.isfinite(one) else None
+        for one in values
+    ]
 
 
 def _limits(prediction: Prediction) -> dict[str, Any]:
@@ -42,13 +46,14 @@ def as_json(prediction: Prediction, tracks: Sequence[str]) -> dict[str, Any]:
         document["stable"] = solution.stable
         document["speed"] = _listed(solution.speed)
         document["half_width"] = _listed(solution.width / 2)
-        document["peak"] = _listed(solution.profile.max(axis=1))
+        document["peak"] = _listed(peaks(solution))
+    if prediction.velocity.ndim > 1:
+        document["tracks"] = [name.removesuffix(" x") for name in tracks[::2]]
+        tensors = prediction.covariance_rate
+        document["covariance_rate"] = None if tensors is None else _listed(tensors)
     if prediction.items:
         found = {name: getattr(prediction.items, name) for name in ITEM_VECTORS + ITEM_MATRICES}
-        document["items"] = {
-            name: _listed(one) if one.ndim == 1 else list(map(_listed, one))
-            for name, one in found.items()
-        }
+        document["items"] = {name: _listed(one) for name, one in found.items()}
     if prediction._motion and prediction._irregular:
         field = prediction.drift_field()
         document["drift_field"] = {"traps": field.traps().tolist(), "period": field.period} | dict(
@@ -68,9 +73,13 @@ def as_text(prediction: Prediction, tracks: Sequence[str]) -> list[RenderableTyp
     solution, lines = prediction.solution, list[RenderableType]()
     if solution:
         table = plain_table("track", "peak", "half-width", "speed", "velocity", "variance rate")
-        columns = solution.profile.max(axis=1), solution.width / 2, solution.speed
+        columns = [measure(solution) for measure in BRANCH_MEASURES.values()]
         for track, *values, rate in zip(
-            tracks, *columns, prediction.velocity, prediction.variance_rate, strict=True
+            tracks,
+            *columns,
+            prediction.velocity.ravel(),
+            prediction.variance_rate.ravel(),
+            strict=True,
         ):
             table.add_row(track, *map(_shown, values), f"{rate:.6g}" if rate >= 0 else "-")
         modes = [
@@ -85,6 +94,9 @@ def as_text(prediction: Prediction, tracks: Sequence[str]) -> list[RenderableTyp
             "",
             f"{stability}. Eigenvalues: {', '.join(modes[:SHOWN_EIGENVALUES])}",
         ]
+    if prediction.covariance_rate is not None:
+        mixed = ", ".join(map(_shown, prediction.covariance_rate[:, 0, 1]))
+        lines.append(f"Covariance rate of x and y, by layer: {mixed}")
     if prediction.items:
         lines += _item_text(prediction.items)
     if prediction._motion and prediction._irregular:
@@ -120,7 +132,7 @@ def branch_json(branch: Branch, name: str, tracks: Sequence[str]) -> dict[str, A
         "stable": branch.stable.tolist(),
         "speed": [_listed(row) for row in branch.speed],
         "half_width": [_listed(row / 2) for row in branch.width],
-        "peak": [_listed(one.profile.max(axis=1)) for one in branch.solutions],
+        "peak": [_listed(peaks(one)) for one in branch.solutions],
     }
 
 
@@ -136,7 +148,7 @@ def branch_text(branch: Branch, name: str, tracks: Sequence[str]) -> list[Render
 
 
 BRANCH_MEASURES = {
-    "peak": lambda solution: solution.profile.max(axis=1),
-    "half-width": lambda solution: solution.width / 2,
-    "speed": lambda solution: solution.speed.round(10),
+    "peak": lambda solution: by_track(solution, peaks(solution)),
+    "half-width": lambda solution: by_track(solution, solution.width / 2),
+    "speed": lambda solution: solution.speed.ravel().round(10),
 }

@@ -1,6 +1,7 @@
 """Figures of a prediction, and of a branch of steady solutions."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,14 +19,22 @@ def theory_figure(prediction: Prediction, tracks: Sequence[str], title: str) -> 
     solution = prediction.solution
     assert solution is not None
     figure, ((profile, adjoint), (spectrum, potential)) = panels(2, 2, title)
-    _draw_layers(profile, solution, solution.profile, tracks)
-    profile.set(xlabel="x", ylabel="steady profile u")
-    profile.legend(frameon=False, fontsize=8)
+    if solution.y is None:
+        names = [*tracks, *solution.variables]
+        _draw_layers(profile, solution, [*solution.profile, *solution.variables.values()], names)
+        profile.set(xlabel="x", ylabel="steady profile")
+        profile.legend(frameon=False, fontsize=8)
+    else:
+        _draw_plane(profile, solution, solution.profile[0], "steady u of the first layer")
     spectrum.axvline(0, color="0.7", lw=0.8)
     spectrum.plot(solution.eigenvalues.real, solution.eigenvalues.imag, "o", color=COLOURS[0])
     spectrum.set(xlabel="eigenvalue, real part", ylabel="imaginary part")
     if np.abs(solution.eigenvalues.imag).max() < 1e-6:
         spectrum.set_ylim(-1, 1)
+    if prediction._plane:
+        for axes, index in ((adjoint, 0), (potential, 1)):
+            _draw_plane(axes, solution, prediction.adjoint[index, 0], f"adjoint of {'xy'[index]}")
+        return figure
     if prediction._motion is None:
         adjoint.set_visible(False)
         potential.set_visible(False)
@@ -46,7 +55,13 @@ def theory_figure(prediction: Prediction, tracks: Sequence[str], title: str) -> 
     return figure
 
 
-def _draw_layers(axes: Axes, solution: Solution, curves: np.ndarray, tracks: Sequence[str]) -> None:
+def _draw_plane(axes: Axes, solution: Solution, values: np.ndarray, label: str) -> None:
+    mesh = axes.pcolormesh(solution.x, np.asarray(solution.y), values.T, rasterized=True)
+    axes.set(xlabel="x", ylabel="y", aspect="equal")
+    axes.figure.colorbar(mesh, ax=axes, label=label)
+
+
+def _draw_layers(axes: Axes, solution: Solution, curves: Any, tracks: Sequence[str]) -> None:
     slope = np.abs(np.gradient(solution.profile, axis=1)).max(axis=0)
     first, *_, last = np.flatnonzero(slope > 2e-3 * slope.max())
     shown = slice(first, last + 1)

@@ -20,6 +20,7 @@ _PER_POINT = {
     "ensemble": 0.5,
     "theory": 0.3,
     "hops": 2.0,
+    "firing-map": 3.0,
     "branch": 2.0,
     "capacity": 1.0,
     "threshold": 3.0,
@@ -49,7 +50,7 @@ def estimate(figure: FigureFile) -> Estimate:
             rounds = (study.steps / (1 + figure.quick) + 1) if study.kind == "escape" else 1
             probes = 2 * figure.realizations(study) * rounds
             setup += probes * sum(_seconds(experiment_at(config, one), "grid") for one in changes)
-        if study.kind not in ("ensemble", "hops", "information"):
+        if study.kind not in ("ensemble", "hops", "information", "firing-map"):
             continue
         experiments = [experiment_at(config, change) for change in changes]
         steps = sum(one.run.trials * one.run.steps for one in experiments)

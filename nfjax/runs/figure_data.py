@@ -22,6 +22,7 @@ from nfjax.errors import InputError, located
 from nfjax.runs.saved_study import SavedStudy
 from nfjax.studies import measures, trapping
 from nfjax.studies.coding import coding
+from nfjax.studies.firing_map import firing_map
 from nfjax.studies.job import make_job, sweep_points
 from nfjax.studies.results import stack
 from nfjax.theory.papers import FORMS
@@ -34,6 +35,7 @@ _MEASURES: dict[str, Callable[..., xr.Dataset]] = {
     "capacity": measures.capacity,
     "periodic": measures.periodic,
     "information": coding,
+    "firing-map": firing_map,
 }
 
 

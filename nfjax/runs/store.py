@@ -45,9 +45,9 @@ def locked(folder: Path, name: str = "run", wait: float = 0) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Write beside the target and rename."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+def replacing(path: Path, suffix: str = "") -> Iterator[Path]:
+    """Write beside the target and rename. `suffix` is for writers that go by it."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial{suffix}")
     try:
         yield partial
         with partial.open("r+b") as written:

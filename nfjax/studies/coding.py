@@ -57,7 +57,7 @@ def _expected_fields(point: Point, prediction: Prediction, places: np.ndarray) -
     grid, generator = Grid(model.domain), np.random.default_rng(run.seed)
     velocity, rate = np.nanmean(prediction.velocity), np.nanmean(prediction.variance_rate)
     moves = generator.normal(velocity * run.duration, np.sqrt(rate * run.duration), len(places))
-    profile = pattern.grid.resampled(pattern.state.profile, grid.points)
+    profile = pattern.grid.resampled(pattern.state.profile[: len(model.layers)], grid.points)
     fields = grid.shifted(np.repeat(profile[None], len(places), axis=0), (places + moves)[:, None])
     with jax.enable_x64(True):
         for index, noise in enumerate(with_array_leaves(model).noises):

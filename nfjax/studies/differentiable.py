@@ -1,5 +1,6 @@
 """Ensembles and theory as pure functions, for users' own JAX programs."""
 
+import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -32,7 +33,7 @@ BLOCK_SHRINKAGE = 4
 
 
 class _Anchored(eqx.Module):
-    """Gives a model the domain and the sample times of the example, which do not vary."""
+    """Gives a model the domain and the times of the example, which do not vary."""
 
     example: Any
 
@@ -41,8 +42,9 @@ class _Anchored(eqx.Module):
 
 
 def _anchors(model: Model) -> list[Any]:
-    times = [model.velocity.time] if isinstance(model.velocity, VelocityTrace) else []
-    return [model.domain.length, *times]
+    times = [one.time for one in model.velocities if isinstance(one, VelocityTrace)]
+    times += [t for one in model.stimuli for t in (one.start, one.stop) if t is not None]
+    return [*jax.tree.leaves(model.domain), *times]
 
 
 def _vary(source: Source, at: Any, run: Run, track: Tracker | None) -> tuple[Variation, Any, Any]:
@@ -130,7 +132,7 @@ _run_process = eqx.filter_jit(ensemble_statistics)
 def _run_model(recipe: Any, model: Model, key: Array, run: Run, block: int) -> Statistics:
     recipe, model = jax.tree.map(_as_float_array, (recipe, model))
     found = ensemble_statistics(recipe(model, run.settle_steps or None), key, run, block)
-    solved = within_structure(model, recipe.structure, recipe.path)
+    solved = within_structure(model, recipe.structure, recipe.path, recipe.dt)
     spoilt = jnp.where(solved, 1, jnp.nan)
     return jax.tree.map(lambda one: one * spoilt if eqx.is_inexact_array(one) else one, found)
 
@@ -183,7 +185,7 @@ class TheoryFunction:
 
     example: Any = field(repr=False)
     _variation: Variation = field(repr=False)
-    _tracks: int = field(repr=False)
+    _tracks: tuple[int, ...] = field(repr=False)
 
     def __call__(self, argument: Any) -> Limits:
         variation = self._variation
@@ -194,7 +196,9 @@ class TheoryFunction:
             values, jacobian = theory_limits(variation, vector)
             return values.ravel(), jacobian.reshape(values.size, -1)
 
-        return Limits(*on_host(limits_at, 2 * self._tracks)(vector).reshape(2, -1))
+        return Limits(
+            *on_host(limits_at, 2 * math.prod(self._tracks))(vector).reshape(2, *self._tracks)
+        )
 
 
 def make_theory(model: Source, track: Tracker | None = None, *, at: Any = None) -> TheoryFunction:
@@ -204,5 +208,8 @@ def make_theory(model: Source, track: Tracker | None = None, *, at: Any = None) 
     """
     unused = Run(dt=1, duration=1, record_every=1, trials=1)
     variation, _, example = _vary(model, at, unused, track)
-    tracks = track_names(variation.surveys[0].model, variation.track)
-    return TheoryFunction(example, variation, len(tracks))
+    first = variation.surveys[0].model
+    tracks = len(track_names(first, variation.track))
+    return TheoryFunction(
+        example, variation, (tracks // 2, 2) if len(first.axes) > 1 else (tracks,)
+    )

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,8 +16,11 @@ from nfjax.engine.phases import prepare_phases
 from nfjax.engine.runner import Progress
 from nfjax.engine.settings import Run
 from nfjax.model.phases import PhaseEquation
+from nfjax.model.stimuli import drawn
 from nfjax.numerics import with_array_leaves, wrap
+from nfjax.observe.moments import Moments
 from nfjax.observe.trackers import Bump
+from nfjax.studies.distraction import later_stimuli, pulled_moments
 from nfjax.studies.job import Experiment
 from nfjax.studies.results import SERIES
 from nfjax.theory.motion import tracked_variance
@@ -33,6 +37,8 @@ THEORY_SEED = 7_000_000_001
 PHASE_STEP = 0.15
 # The pattern's shape at t = 0 may differ from the steady one by this share without a note.
 UNSETTLED = 0.08
+# A pattern is where the theory has it if within this share of the width of its steepest slope.
+NEAR = 0.05
 PHASE_VALUES_PER_TRIAL = 32
 # Fixed, so that all points of a sweep share one compiled loop.
 PHASE_BLOCK = 2000
@@ -40,10 +46,22 @@ PHASE_BLOCK = 2000
 
 @dataclass(frozen=True)
 class Start:
-    """The fields at t = 0, and their tracked positions."""
+    """Trial 0's fields at t = 0 with their tracked positions, and all offsets from stimuli."""
 
     fields: np.ndarray
     positions: np.ndarray
+    offsets: Moments | None = None
+
+    @classmethod
+    def seen(cls, snapshots: dict[str, np.ndarray], offsets: Moments | None = None) -> "Start":
+        rows = [snapshots[name][0] for name in ("field", "variable") if name in snapshots]
+        return cls(
+            np.concatenate(rows, dtype=float), snapshots["position"][0].astype(float), offsets
+        )
+
+    @classmethod
+    def of(cls, ensemble: Batch) -> "Start":
+        return cls.seen(ensemble.example, ensemble.moments.get("offset_mean"))
 
 
 def _period(experiment: Experiment) -> float:
@@ -86,11 +104,17 @@ def forecast(prediction: Prediction, experiment: Experiment, start: Start) -> xr
     if prediction.reason:
         return theory_variables(prediction, experiment.run, prediction.reason)
     try:
-        find = _free_moments if prediction._motion else _held_moments
-        moments = find(prediction, experiment, start)
+        if later_stimuli(experiment):
+            moments, notes = _pulled_moments(prediction, experiment, start)
+        else:
+            find = _free_moments if prediction._motion else _held_moments
+            moments, notes = (
+                (_plane_moments if prediction._plane else find)(prediction, experiment, start),
+                [],
+            )
     except NoTheory as obstacle:
         return theory_variables(prediction, experiment.run, str(obstacle))
-    notes = [*prediction.notes, *_settling_notes(prediction, experiment, start)]
+    notes = [*prediction.notes, *notes, *_settling_notes(prediction, experiment, start)]
     return theory_variables(prediction, experiment.run, moments, notes)
 
 
@@ -98,29 +122,41 @@ def theory_variables(
     prediction: Prediction, run: Run, moments: tuple | str, notes: Sequence[str] = ()
 ) -> xr.Dataset:
     """`moments` is the mean, the variance and their errors, or the reason that there are none."""
-    method = prediction.method
+    method, tensors = prediction.method, prediction.covariance_rate
     if isinstance(moments, str):
         notes, method = [f"No theory, because {moments}."], "none"
-        moments = (np.full((len(run.times), len(prediction.velocity)), np.nan),) * 4
-    mean, mean_se, variance, variance_se = moments
+        moments = (np.full((len(run.times), prediction.velocity.size), np.nan),) * 4
+    mean, mean_se, variance, variance_se, *mixed = moments
+    on_torus = {}
+    if prediction.velocity.ndim > 1:
+        missing = np.full(len(prediction.velocity), np.nan)
+        on_torus = {
+            "theory_displacement_covariance": (
+                ("time", "layer"),
+                mixed[0] if mixed else mean[:, ::2],
+            ),
+            "theory_covariance_rate": ("layer", missing if tensors is None else tensors[:, 0, 1]),
+        }
     return xr.Dataset(
         {
             "theory_displacement_mean": (SERIES, mean),
             "theory_displacement_mean_se": (SERIES, mean_se + 0 * mean),
             "theory_displacement_variance": (SERIES, variance),
             "theory_displacement_variance_se": (SERIES, variance_se + 0 * variance),
-            "theory_velocity": ("track", prediction.velocity),
-            "theory_variance_rate": ("track", prediction.variance_rate),
+            "theory_velocity": ("track", prediction.velocity.ravel()),
+            "theory_variance_rate": ("track", prediction.variance_rate.ravel()),
             "theory_method": method,
             "theory_note": " ".join(notes),
         }
+        | on_torus
     )
 
 
 def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) -> tuple:
     motion, run = prediction._free(), experiment.run
     seeding = experiment.model.seeding
-    if motion.equation.pinnings and seeding and seeding.scatters:
+    scattered = (seeding and seeding.scatters) or any(drawn(experiment.model.stimuli))
+    if motion.equation.pinnings and scattered:
         raise NoTheory("trials start at different places in a landscape that is not flat")
     first, fast = first_phases(prediction, experiment, start), motion.fast_variance(run.times)
     if motion.is_linear(first, run.duration):
@@ -130,21 +166,54 @@ def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) 
     budget = max(THEORY_TRIAL_STEPS, THEORY_SHARE_OF_RUN * run.trials * run.steps)
     wanted = np.clip(10 * run.trials, *THEORY_TRIALS)
     trials = np.clip(budget * dt / run.duration, FEWEST_THEORY_TRIALS, wanted)
-    sampling = replace(
-        run,
+    sampling = run._bare(
         dt=dt,
         record_every=run.stride * run.dt,
         trials=int(trials) if noisy else 2,
         seed=THEORY_SEED,
         settle=0,
-        keep_paths=0,
-        bootstrap=0,
-        target_se=None,
-        keep_fields=0,
         block=PHASE_BLOCK,
     )
     found = run_phases(motion.equation, first, sampling).displacement
     return found.mean, found.mean_se, np.maximum(found.variance + fast, 0), found.variance_se
+
+
+def _pulled_moments(
+    prediction: Prediction, experiment: Experiment, start: Start
+) -> tuple[tuple, list[str]]:
+    """The sampled phase, plus the bounded variance of lags and of changes of shape."""
+    if not prediction._motion or start.offsets is None:
+        raise NoTheory("stimuli after t = 0 are treated only for one pattern on a uniform ring")
+    motion, times, count = prediction._motion, experiment.run.times, len(experiment.model.stimuli)
+    first = first_phases(prediction, experiment, start)
+    lead = int(np.argmax(np.isfinite(motion.response.positions)))
+    offsets = Moments(
+        *(one[0] for one in astuple(start.offsets.rows(lead * count + np.arange(count))))
+    )
+    found, notes = pulled_moments(motion, experiment, start.positions[lead], offsets, THEORY_SEED)
+    mean, covariance = motion.linear_moments(first, times)
+    variance = np.diagonal(covariance, axis1=1, axis2=2) + motion.fast_variance(times)
+    mean += found.mean - times[:, None] * prediction.velocity
+    variance += found.variance - times[:, None] * prediction.variance_rate
+    return (mean, found.mean_se, np.maximum(variance, 0), found.variance_se), notes
+
+
+def _plane_moments(prediction: Prediction, experiment: Experiment, start: Start) -> tuple:
+    motion, times = prediction._plane, experiment.run.times
+    assert motion is not None
+    if np.isnan(start.positions[np.isfinite(motion.positions)]).any():
+        raise NoTheory("a pattern has not yet formed at t = 0; raise run.settle")
+    pattern = motion.pattern
+    lengths = np.array([side.length for side in pattern.grid.sides]) / experiment.track.harmonic
+    shifts, profile = (start.positions - motion.positions).reshape(-1, 2), pattern.state.profile
+    scale = np.ptp(profile) / np.abs(pattern.grid.gradient(profile)).max()
+    for module in pattern.graph.modules:
+        known = shifts[module][np.isfinite(shifts[module, 0])]
+        if np.abs(wrap(known - known[:1], lengths)).max(initial=0) > NEAR * scale:
+            raise NoTheory("coupled layers are not yet aligned at t = 0; raise run.settle")
+    tensors = motion.covariance(times)
+    variance = np.diagonal(tensors, axis1=2, axis2=3).reshape(len(times), -1)
+    return times[:, None] * motion.velocity.ravel(), 0, variance, 0, tensors[..., 0, 1]
 
 
 def _held_moments(prediction: Prediction, experiment: Experiment, start: Start) -> tuple:
@@ -154,7 +223,7 @@ def _held_moments(prediction: Prediction, experiment: Experiment, start: Start) 
     gap = wrap(gap, period) if math.isfinite(period) else gap
     profile = response.pattern.state.profile
     scale = np.ptp(profile) / np.abs(response.pattern.grid.derivative(profile)).max()
-    if not (np.abs(gap[np.isfinite(response.positions)]) < 0.05 * scale).all():
+    if not (np.abs(gap[np.isfinite(response.positions)]) < NEAR * scale).all():
         raise NoTheory("the pattern starts away from where it is held; raise run.settle")
     mean = -np.expm1(prediction.eigenvalues[0].real * times)[:, None] * gap
     return mean, 0, tracked_variance(response, response.linear.matrix, times), 0
@@ -162,16 +231,21 @@ def _held_moments(prediction: Prediction, experiment: Experiment, start: Start) 
 
 def _settling_notes(prediction: Prediction, experiment: Experiment, start: Start) -> list[str]:
     """Compares measures of shape that do not depend on where the pattern is."""
-    response, grid = prediction._response, Grid(experiment.model.domain)
-    assert response is not None
-    fields, free = start.fields.astype(float), response.pattern.graph.patterned
+    source: Any = prediction._plane or prediction._response
+    pattern, model, layers = source.pattern, experiment.model, len(experiment.model.layers)
+    fields, free = start.fields, pattern.graph.patterned[list(model.hosts)]
+    profile = pattern.state.profile
     if isinstance(experiment.track, Bump):
         with jax.enable_x64(True):
-            now = rates_of(with_array_leaves(experiment.model), fields).std(axis=1)
-        steady = response.firing.std(axis=1)
+            rates = rates_of(with_array_leaves(model), fields), rates_of(pattern.model, profile)
+        now, steady = (
+            np.concatenate([rate.std(axis=1), rows[layers:].std(axis=1)])
+            for rate, rows in zip(rates, (fields, profile), strict=True)
+        )
     else:
-        profile = response.pattern.grid.resampled(response.pattern.state.profile, grid.points)
+        profile = pattern.grid.resampled(profile, model.domain.points)
         now, steady = (np.linalg.norm(np.diff(one), axis=1) for one in (fields, profile))
+    free = free & (steady > 1e-9 * steady.max())
     if np.abs(now[free] / steady[free] - 1).max() <= UNSETTLED:
         return []
     return ["The pattern is not steady at t = 0, as the theory assumes; raise run.settle."]

@@ -105,9 +105,10 @@ def make_job(build: Callable[[Mapping[str, float]], Experiment], axes: Axes) -> 
 
 
 def _check_names(experiment: Experiment, axes: Axes) -> None:
-    taken = ITEM_AXES * bool(experiment.model.items) + ("bump",) * getattr(
-        experiment.track, "each", 0
-    )
+    model = experiment.model
+    taken = ITEM_AXES * bool(model.items) + ("bump",) * getattr(experiment.track, "each", 0)
+    taken += ("layer", "axis") * (len(model.axes) > 1) + ("local",) * bool(model.locals)
+    taken += ("stimulus", "offset") * bool(model.stimuli)
     for name in set(axes) & set(taken):
         raise InputError(f"sweep.{name}", "these results use this name", "Rename the parameter")
 

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 from nfjax.compiling import once_jit
 from nfjax.model.functions import evaluate
 from nfjax.model.interfaces import find_interfaces
-from nfjax.model.structure import survey
+from nfjax.model.structure import Survey, survey
 from nfjax.numerics import wrap
 from nfjax.observe.trackers import Items, check_tracker
 from nfjax.studies.variation import Variation
 from nfjax.theory.implicit import limits_and_jacobian
+from nfjax.theory.prediction import Prediction
 from nfjax.theory.route import predict_checked
 from nfjax.theory.steady import NoTheory
 
@@ -23,18 +24,32 @@ def theory_limits(
     variation: Variation, vector: np.ndarray
 ) -> tuple[Float[np.ndarray, "2 tracks"], Float[np.ndarray, "2 tracks parameters"]]:
     """Velocities and then variance rates. Raises NoTheory where the theory declines."""
-    checked = survey(variation.model_at(vector))
-    check_tracker(checked, variation.track)
-    prediction = predict_checked(checked, variation.track, "single")
-    if prediction.reason:
-        raise NoTheory(prediction.reason)
+    checked, prediction = _predicted(variation, vector)
+    if any(np.any(one.samples.delays) for one in variation.surveys):
+        raise NoTheory("a small change gives a connection a delay")
+    if prediction._plane:
+        slopes = variation.differenced(lambda at: _limits(_predicted(variation, at)[1]), vector)
+        return _limits(prediction), slopes
     with jax.enable_x64(True):
         if not isinstance(variation.track, Items):
             return limits_and_jacobian(variation.build, vector, prediction, variation.repeats)
         if not prediction.items:
             raise NoTheory("items have gradients only where the interface equations apply")
         slopes = np.asarray(_item_rate_slopes(variation.build, vector))[list(checked.model.homes)]
-    return np.stack([prediction.velocity, prediction.variance_rate]), np.stack([0 * slopes, slopes])
+    return _limits(prediction), np.stack([0 * slopes, slopes])
+
+
+def _predicted(variation: Variation, vector: np.ndarray) -> tuple[Survey, Prediction]:
+    checked = survey(variation.model_at(vector))
+    check_tracker(checked, variation.track)
+    prediction = predict_checked(checked, variation.track, "single")
+    if prediction.reason:
+        raise NoTheory(prediction.reason)
+    return checked, prediction
+
+
+def _limits(prediction: Prediction) -> Float[np.ndarray, "2 tracks"]:
+    return np.stack([prediction.velocity.ravel(), prediction.variance_rate.ravel()])
 
 
 @once_jit

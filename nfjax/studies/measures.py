@@ -9,6 +9,7 @@ import xarray as xr
 
 from nfjax.engine.runner import Progress
 from nfjax.model.network import Model
+from nfjax.observe.trackers import Bump, track_names
 from nfjax.studies.hops import count_hops
 from nfjax.studies.job import Point
 from nfjax.studies.reduced import predict_point
@@ -17,7 +18,7 @@ from nfjax.theory.continuation import continuation
 from nfjax.theory.items import ITEM_MATRICES, ITEM_VECTORS
 from nfjax.theory.periodic import periodic_pattern
 from nfjax.theory.profiles import Grid, thresholds
-from nfjax.theory.steady import NoTheory, Solution
+from nfjax.theory.steady import NoTheory, Solution, by_track, peaks
 
 POTENTIAL_POINTS = 385
 SHAPE_POINTS = 21
@@ -28,25 +29,32 @@ def ensemble(point: Point, progress: Progress | None) -> xr.Dataset:
     """A run's variables, under short names. With fields kept, also trial 0's shape."""
     data, model = run_point(point, False, progress), point.experiment.model
     if "field" in data:
-        first = data[["field", "field_position"]].isel(field_trial=0, drop=True)
-        if "half_width_mean" not in data:
-            excess, grid = first["field"].values - thresholds(model)[:, None], Grid(model.domain)
-            widths = np.apply_along_axis(grid.width, -1, excess)
-            first["half_width"] = ("time", "track"), widths / 2
-        first["place"] = data["x"] + data["field_window"].isel(field_trial=0, drop=True)
-        spectra = np.abs(np.fft.rfft(np.nan_to_num(data["field"].values[:, -1, 0])))
-        data["harmonic"] = "replicate", spectra[:, 1:].argmax(axis=1) + 1.0
-        data.coords["replicate"] = np.arange(len(spectra))
-        data = data.drop_dims("field_trial").merge(first.rename(field_position="position"))
+        kept = [name for name in ("field", "local_field", "field_position") if name in data]
+        first = data[kept].isel(field_trial=0, drop=True).rename(field_position="position")
+        if "y" not in data.dims:
+            data = _with_shape(data, first, model)
+        data = data.drop_dims("field_trial").merge(first)
     names = {name: str(name).replace("displacement_", "") for name in data.data_vars}
     return data.rename(names)
 
 
+def _with_shape(data: xr.Dataset, first: xr.Dataset, model: Model) -> xr.Dataset:
+    """Trial 0's places and widths, and each kept trial's strongest harmonic."""
+    if "half_width_mean" not in data:
+        excess, grid = first["field"].values - thresholds(model)[:, None], Grid(model.domain)
+        data["half_width"] = ("time", "track"), np.apply_along_axis(grid.width, -1, excess) / 2
+    data["place"] = data["x"] + data["field_window"].isel(field_trial=0, drop=True)
+    spectra = np.abs(np.fft.rfft(np.nan_to_num(data["field"].values[:, -1, 0])))
+    data["harmonic"] = "replicate", spectra[:, 1:].argmax(axis=1) + 1.0
+    return data.assign_coords(replicate=np.arange(len(spectra)))
+
+
 def _shape(solutions: tuple[Solution, ...]) -> dict[str, np.ndarray]:
+    """Over (solution, track)."""
     return {
-        "half_width": np.array([one.width / 2 for one in solutions]),
-        "speed": np.array([one.speed for one in solutions]),
-        "edge": np.array([one.edge for one in solutions]),
+        "half_width": np.array([by_track(one, one.width / 2) for one in solutions]),
+        "speed": np.array([one.speed.ravel() for one in solutions]),
+        "edge": np.array([by_track(one, one.edge) for one in solutions]),
     }
 
 
@@ -55,10 +63,11 @@ def theory(point: Point, progress: Progress | None) -> xr.Dataset:
     prediction, model = predict_point(point), point.experiment.model
     if prediction.reason or not prediction.solution:
         raise NoTheory(prediction.reason)
-    by_track = {name: one[0] for name, one in _shape((prediction.solution,)).items()}
-    by_track |= {"velocity": prediction.velocity, "variance_rate": prediction.variance_rate}
-    by_track["peak"] = prediction.solution.profile.max(axis=1)
-    data = xr.Dataset({name: ("track", one) for name, one in by_track.items()})
+    solution = prediction.solution
+    found = {name: one[0] for name, one in _shape((solution,)).items()}
+    found |= {"velocity": prediction.velocity, "variance_rate": prediction.variance_rate}
+    found["peak"] = by_track(solution, peaks(solution))
+    data = xr.Dataset({name: ("track", one.ravel()) for name, one in found.items()})
     data["eigenvalue"] = "mode", prediction.eigenvalues.real
     tracks = list(point.experiment.tracks)
     data.coords.update({"track": tracks, "mode": np.arange(data.sizes["mode"])})
@@ -182,4 +191,6 @@ def branch(
             (v for v, one in zip(values, solutions, strict=True) if one.stable), default=np.nan
         ),
     )
-    return data.assign_coords(step=np.arange(len(values)), track=list(build(start).names))
+    return data.assign_coords(
+        step=np.arange(len(values)), track=list(track_names(build(start), Bump()))
+    )

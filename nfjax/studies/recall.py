@@ -1,7 +1,6 @@
 """Recall tasks: how far items stray from their targets, in the field or a reduced equation."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -12,6 +11,7 @@ from nfjax.engine.ensemble import run_ensemble
 from nfjax.engine.interfaces import interface_values, prepare_interfaces
 from nfjax.engine.runner import Bins
 from nfjax.engine.tangent import SLOPE, by_parameter
+from nfjax.studies.distraction import later_stimuli
 from nfjax.studies.forecast import THEORY_SEED, theory_variables
 from nfjax.studies.job import Experiment, Point
 from nfjax.studies.results import at_end
@@ -83,6 +83,8 @@ def forecast_recall(prediction: Prediction, point: Point) -> xr.Dataset:
     slots = xr.Dataset({"slots_mse": ("time", run.times * prediction.variance_rate.mean())})
     if prediction.reason:
         return theory_variables(prediction, run, prediction.reason).merge(slots)
+    if later_stimuli(point.experiment):
+        return theory_variables(prediction, run, "stimuli act on the items").merge(slots)
     if count == 1:
         moments = times * prediction.velocity, 0, times * prediction.variance_rate, 0
         return theory_variables(prediction, run, moments, notes).merge(slots)
@@ -91,17 +93,7 @@ def forecast_recall(prediction: Prediction, point: Point) -> xr.Dataset:
         return theory_variables(prediction, run, obstacle).merge(slots)
     noisy = prediction.variance_rate.any() or point.experiment.model.trials_differ_at_start
     trials = np.clip(THEORY_TRIALS_FACTOR * run.trials, *THEORY_TRIALS) if noisy else 2
-    sampling = replace(
-        run,
-        equation="interfaces",
-        trials=int(trials),
-        seed=THEORY_SEED,
-        keep_paths=0,
-        bootstrap=0,
-        target_se=None,
-        keep_fields=0,
-        block=None,
-    )
+    sampling = run._bare(equation="interfaces", trials=int(trials), seed=THEORY_SEED, block=None)
     model = point.experiment.model
     process = prepare_interfaces(model, point.plan.structure, sampling)
     sampled = run_ensemble(process, sampling, lay_out(sampling, interface_values(model, sampling)))

@@ -41,7 +41,7 @@ def _snapshot(process: FieldProcess) -> dict[str, jax.Array]:
 def reduce_point(point: Point) -> Reduction:
     with jax.enable_x64(True):
         seen = _snapshot(prepared(point, "float64"))
-    start = Start(*(np.asarray(seen[name], float)[0] for name in ("field", "position")))
+    start = Start.seen({name: np.asarray(one) for name, one in seen.items()})
     prediction = predict_point(point)
     try:
         return Reduction(prediction, start, first_phases(prediction, point.experiment, start))

@@ -1,14 +1,17 @@
 """Whether the grid and the step are fine enough: quick signs, and a study that halves each."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from nfjax.engine.runner import Progress
 from nfjax.model.rates import Heaviside
+from nfjax.model.torus import Torus
 from nfjax.studies.job import Experiment, Job, Point, make_job
 from nfjax.studies.simulate import run_point
+from nfjax.theory.profiles import Grid
 
 # The longest step, as a share of tau. Euler's error in a decay rate is half of it.
 LONG_STEP = 0.2
@@ -21,21 +24,26 @@ def coarseness(point: Point) -> dict[str, str]:
     """A sentence for each key that looks too coarse."""
     model, run, samples = point.experiment.model, point.experiment.run, point.survey.samples
     notes = {}
-    if run.dt > LONG_STEP * (tau := min(float(layer.tau) for layer in model.layers)):
+    if run.dt > LONG_STEP * (tau := min(float(row.tau) for row in model.rows)):
         notes["dt"] = f"run.dt is {run.dt / tau:.0%} of the shortest tau, which biases rates."
     if point.plan.path == "edges" or run.equation != "field":
         return notes
+    grid = Grid(model.domain)
     spectra = {f"the kernel of connection {k}": one[0] for k, one in enumerate(samples.filters, 1)}
     spectra |= {
-        f"the gain of connection {k}": np.fft.rfft(one) for k, one in enumerate(samples.gains, 1)
+        f"the gain of connection {k}": grid.transform(one) for k, one in enumerate(samples.gains, 1)
     }
     for name, spectrum in spectra.items():
-        if np.abs(spectrum[len(spectrum) // 2 :]).max() > UNRESOLVED * np.abs(spectrum).max():
+        upper: Any = slice(len(spectrum) // 2, None)
+        if isinstance(torus := model.domain, Torus):
+            upper = (torus.shape <= 4 * np.abs(torus.waves).T).any(axis=1)
+        if np.abs(spectrum[upper]).max() > UNRESOLVED * np.abs(spectrum).max():
             notes[name] = f"The grid is coarse for {name}, which changes within a few cells."
+    chord = np.pi / 4 if grid.on_torus else 1  # the mean one of a disc, over its width
     for layer, rate in zip(model.layers, samples.rates, strict=True):
         active = rate > (rate.min() + rate.max()) / 2
         bumps = (active & ~np.roll(active, 1)).sum()
-        if bumps and not model.seeding and active.sum() < FEWEST_CELLS * bumps:
+        if bumps and not model.seeding and active.sum() < FEWEST_CELLS * bumps * chord:
             notes[layer.name] = (
                 f"A bump in layer '{layer.name}' is under {FEWEST_CELLS} cells wide."
             )
@@ -46,11 +54,11 @@ def coarseness(point: Point) -> dict[str, str]:
 
 def refinements(experiment: Experiment) -> tuple[list[str], Job]:
     """The experiment as given, and then with each halving. Matrices fix the grid."""
-    run = replace(experiment.run, theory="off", keep_paths=0, keep_fields=0, bootstrap=0)
+    run = experiment.run._bare(theory="off")
     given, model = replace(experiment, run=run), experiment.model
     variants = {"as given": given, "dt/2": replace(given, run=replace(run, dt=run.dt / 2))}
     if not model.dense_layers:
-        finer = replace(model.domain, points=2 * model.domain.points)
+        finer = model.domain.refined(2)
         variants["dx/2"] = replace(given, model=replace(model, domain=finer))
     listed = list(variants.values())
     return list(variants), make_job(

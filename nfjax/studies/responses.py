@@ -16,9 +16,7 @@ from nfjax.studies.variation import Variation
 
 def simulated_response(variation: Variation, vector: np.ndarray, seed: int) -> Response:
     """Each point is checked and planned anew, since a fit may go far from its start."""
-    run = replace(
-        variation.run, seed=seed, keep_paths=0, keep_fields=0, bootstrap=0, target_se=None
-    )
+    run = variation.run._bare(seed=seed)
     here = replace(variation, vector=vector, run=run).checked()
     (point,) = make_job(lambda _: Experiment(here.model_at(vector), run, here.track), {}).points
     layout = layout_for(replace(point, plan=here.plan), run, 1 + len(vector))

@@ -15,8 +15,11 @@ from nfjax.engine.runner import example_records
 from nfjax.engine.settings import Run
 from nfjax.engine.tangent import displacement_slopes
 from nfjax.observe.displacements import Motion, fit_motion
+from nfjax.observe.moments import covariance
 from nfjax.observe.trackers import Items
+from nfjax.studies.axes import flat
 from nfjax.studies.job import Axes, Experiment, describe
+from nfjax.theory.profiles import Grid
 
 FORMAT_VERSION = 1
 SERIES = ("time", "track")
@@ -42,6 +45,10 @@ def statistics(ensemble: Batch, run: Run, tracks: Sequence[str]) -> xr.Dataset:
         data["displacement"] = ("trial", *SERIES), ensemble.paths()
         data["initial_position"] = ("trial", "track"), ensemble.origins
         data.coords["trial"] = np.arange(run.keep_paths)
+    if (diagonals := ensemble.moments.get("diagonal_displacement")) is not None:
+        parts = (one.rows(slice(k, None, 2)) for one in (moments, diagonals) for k in (0, 1))
+        for suffix, values in zip(("", "_se"), covariance(*parts), strict=True):
+            data[f"displacement_covariance{suffix}"] = ("time", "layer"), values
     if (each := ensemble.moments.get("bump_displacement")) is not None:
         for name in ("mean", "mean_se", "variance", "variance_se"):
             values = getattr(each, name).reshape(len(run.times), len(tracks), -1)
@@ -76,22 +83,34 @@ def slopes(ensemble: Batch, names: Sequence[str]) -> xr.Dataset:
 
 def fields(ensemble: Batch, experiment: Experiment, *, with_example: bool) -> xr.Dataset:
     """Whole fields. A point's position is `x` plus the window's offset, which is 0 on a ring."""
-    run, domain = experiment.run, experiment.model.domain
-    x = (np.arange(domain.points) - domain.points / 2) * (float(domain.length) / domain.points)
-    # With items, the tracks are not the layers.
-    data, layer = xr.Dataset(), "layer" if isinstance(experiment.track, Items) else "track"
+    run, model = experiment.run, experiment.model
+    places = dict(zip(model.axes, (one.x for one in Grid(model.domain).sides), strict=True))
+    # With items or on a torus, the tracks are not the layers.
+    by_layer = isinstance(experiment.track, Items) or len(places) > 1
+    data, rows = xr.Dataset(), {"field": "layer" if by_layer else "track"}
+    if names := [row.name for row in model.rows[len(model.layers) :]]:
+        rows["variable"], data.coords["local"] = "local", names
+
+    def unfolded(values: np.ndarray) -> np.ndarray:
+        return values.reshape(*values.shape[:-1], *map(len, places.values()))
+
     if run.keep_fields:
-        data["field"] = ("field_trial", "time", layer, "x"), ensemble.snapshots("field")
+        for name, row in rows.items():
+            dims, label = (
+                ("field_trial", "time", row, *places),
+                name.replace("variable", "local_field"),
+            )
+            data[label] = dims, unfolded(ensemble.snapshots(name))
         data["field_window"] = ("field_trial", "time"), ensemble.snapshots("window")
         data["field_position"] = ("field_trial", *SERIES), ensemble.snapshots("position")
-        data.coords.update({"field_trial": np.arange(run.keep_fields), "x": x})
+        data.coords.update({"field_trial": np.arange(run.keep_fields), **places})
     if with_example:
-        example = ensemble.example
-        data["example_field"] = ("example_time", layer, "example_x"), example["field"]
+        example, marked = ensemble.example, {f"example_{k}": one for k, one in places.items()}
+        data["example_field"] = ("example_time", rows["field"], *marked), unfolded(example["field"])
         data["example_window"] = "example_time", example["window"]
         data["example_position"] = ("example_time", "track"), example["position"]
-        data.coords.update({"example_time": run.times[example_records(run)], "example_x": x})
-    return data
+        data.coords.update({"example_time": run.times[example_records(run)], **marked})
+    return data.assign_coords({"layer": list(model.names)} if by_layer else {})
 
 
 def stack(parts: Sequence[xr.Dataset], axes: Mapping[str, Sequence[Any]]) -> xr.Dataset:
@@ -159,7 +178,7 @@ def track_label(name: Any) -> str:
 
 def losses(data: xr.Dataset) -> list[str]:
     """A sentence for each track that lost trials."""
-    notes = []
+    notes, data = [], flat(data)
     if "wrt" in data.dims and "recall_mse" in data and data.sizes["track"] > 1:
         notes.append(
             "These derivatives follow each trial smoothly, so they leave out the jump in error "
@@ -175,7 +194,8 @@ def losses(data: xr.Dataset) -> list[str]:
             if one["trials_alive"][0] == 0:
                 notes.append(
                     f"{subject} has no pattern to follow at t = 0, so it has no statistics. "
-                    "Check its initial state, run.settle, track.kind and track.bumps."
+                    "Check its initial state, run.settle, track.kind and track.bumps. A cue must "
+                    "start before t = 0."
                 )
             elif dead or diverged:
                 notes.append(

@@ -18,7 +18,8 @@ from nfjax.engine.runner import Progress
 from nfjax.engine.settings import Run
 from nfjax.model.network import Model
 from nfjax.observe.trackers import Items, Tracker, default_tracker
-from nfjax.studies import recall, results
+from nfjax.studies import protocol, recall, results
+from nfjax.studies.axes import by_axis
 from nfjax.studies.forecast import PHASE_VALUES_PER_TRIAL, Start, forecast
 from nfjax.studies.job import Experiment, Job, Point, make_job
 from nfjax.studies.reduced import Reduction, predict_point, prepared, reduce_point
@@ -71,7 +72,8 @@ def run_job(
         run_point(point, k == 0, progress, reductions[k], variations[k] if variations else None)
         for k, point in enumerate(job.points)
     ]
-    return recall.with_optima(results.assemble(parts, job.axes), list(job.axes))
+    data = recall.with_optima(results.assemble(parts, job.axes), list(job.axes))
+    return by_axis(data) if "displacement_covariance" in data else data
 
 
 def _reduction(point: Point) -> Reduction | None:
@@ -140,8 +142,12 @@ def run_point(
         reason, start = reduction.prediction.method, reduction.start
     elif run.equation == "field":
         data.update(results.fields(ensemble, experiment, with_example=with_example))
-        start = Start(ensemble.example["field"][0], ensemble.example["position"][0].astype(float))
+        start = Start.of(ensemble)
         path, reason = point.plan.path, point.plan.reason
+    if experiment.model.stimuli:
+        data.update(protocol.stimulus_variables(ensemble, experiment))
+    if point.plan.structure.driven:
+        data.update(protocol.path_variables(ensemble, experiment))
     if with_items:
         data.update(recall.recall_variables(ensemble, experiment))
     if names:
@@ -167,4 +173,5 @@ def _theory(point: Point, reduction: Reduction | None, start: Start | None) -> x
         raise
     except Exception as failure:  # whatever befalls the theory, the simulation is kept
         reason = f"computing it failed ({type(failure).__name__}: {failure})"
-        return variables(declined(len(point.experiment.tracks), reason))
+        model, tracks = point.experiment.model, len(point.experiment.tracks)
+        return variables(declined((tracks // 2, 2) if len(model.axes) > 1 else tracks, reason))

@@ -22,6 +22,7 @@ from nfjax.engine.field import build_process
 from nfjax.engine.settings import Run
 from nfjax.engine.trajectory import trajectories
 from nfjax.errors import InputError
+from nfjax.model.domains import Ring
 from nfjax.model.network import Model
 from nfjax.model.structure import Structure, find_structure, survey
 from nfjax.model.variability import Seeding
@@ -77,6 +78,10 @@ def _for_probe(model: Model, track: Bump, run: Run) -> Model:
             "this study needs quenched noise, with one matrix for all trials",
             "Add a [disorder] table without each_trial",
         )
+    if not isinstance(model.domain, Ring) or any(
+        one.delay is not None or one.speed is not None for one in model.connections
+    ):
+        raise InputError("kind", "this study needs a ring without delays", "Use an ensemble")
     spacing = model.domain.length / (track.bumps * run.trials)
     layers = tuple(replace(layer, noise=None) for layer in model.layers)
     seeding = Seeding(count=run.trials, spacing=spacing)

@@ -32,7 +32,7 @@ from nfjax.studies.reduced import reduce_point
 
 # Parameters move by about this share of their size, or of 1 at 0, to show what they can change.
 NUDGE = 0.01
-# The same for central differences of a phase equation.
+# The same for central differences of a theory.
 DIFFERENCE_STEP = 1e-3
 MAX_DIFFERENCED = 64
 
@@ -81,7 +81,9 @@ class Variation:
     def surveys(self) -> list[Survey]:
         """Here, and nearby with no parameter at a special value such as 0."""
         here = survey(self.model_at(self.vector))
-        steps = np.random.default_rng(0).uniform(0.5, 1, len(self.vector)) * NUDGE * self._sizes
+        steps = (
+            np.random.default_rng(0).uniform(0.5, 1, len(self.vector)) * NUDGE * _sizes(self.vector)
+        )
         refusals = []
         for way in (1, -1, np.where(self.vector == 0, 1, -1)):
             try:
@@ -97,18 +99,14 @@ class Variation:
             "Leave out the parameter that this depends on",
         )
 
-    @property
-    def _sizes(self) -> np.ndarray:
-        return np.where(self.vector == 0, 1, np.abs(self.vector))
-
     @cached_property
     def plan(self) -> Plan:
         return make_plan(self.surveys, self.track, [self.run] * 2)
 
     def checked(self) -> "Variation":
         """Refuses an ensemble that has no gradient, before anything runs."""
-        spikes = self.surveys[0].model.spikes
-        if self.plan and spikes and spikes.counts == "exact" and self.run.equation == "field":
+        spikes, _ = self.surveys[0].model.spikes, self.plan
+        if spikes and spikes.counts == "exact" and self.run.equation == "field":
             refuse_gradient()
         return self
 
@@ -125,29 +123,42 @@ class Variation:
         prediction, _, first = reduce_point(point)
         return prepare_phases(prediction.phase_equation, first, self.run.dt, "float64")
 
-    def phase_jacobian(self, vector: np.ndarray) -> Float[np.ndarray, "numbers parameters"]:
-        """Of the phase process's numbers. The theory that makes them is differenced in float64."""
+    def differenced(
+        self, function: Callable[[np.ndarray], np.ndarray], vector: np.ndarray
+    ) -> Float[np.ndarray, "... parameters"]:
+        """Central differences of a theory in float64."""
         if len(vector) > MAX_DIFFERENCED:
             raise InputError(
-                "run.equation",
-                f"a phase equation has gradients for at most {MAX_DIFFERENCED} parameters",
-                'Use "field"',
+                "",
+                f"this theory is differenced, which serves at most {MAX_DIFFERENCED} parameters",
+                'Differentiate a simulation with run.equation = "field"',
             )
-        columns, size = [], len(as_vector(self.phase_process(vector)))
-        for step in np.diag(DIFFERENCE_STEP * np.where(vector == 0, 1, np.abs(vector))):
-            high, low = (as_vector(self.phase_process(vector + way * step)) for way in (1, -1))
-            if not len(high) == len(low) == size:
+        return np.stack(
+            [
+                np.nan_to_num(function(vector + step) - function(vector - step)) / (2 * step.sum())
+                for step in np.diag(DIFFERENCE_STEP * _sizes(vector))
+            ],
+            axis=-1,
+        )
+
+    def phase_jacobian(self, vector: np.ndarray) -> Float[np.ndarray, "numbers parameters"]:
+        """Of the phase process's numbers."""
+        size = len(as_vector(self.phase_process(vector)))
+
+        def numbers(at: np.ndarray) -> np.ndarray:
+            if len(found := as_vector(self.phase_process(at))) != size:
                 raise InputError(
                     "run.equation",
                     "the phase equation gains or loses a term at these parameters",
                     'Move a parameter away from 0, or use "field"',
                 )
-            columns.append(np.nan_to_num(high - low) / (2 * step.sum()))
-        return np.transpose(columns)
+            return found
 
-    def tangent_process(self, vector: np.ndarray | None = None) -> TangentProcess:
+        return self.differenced(numbers, vector)
+
+    def tangent_process(self) -> TangentProcess:
         """Built and settled in float64, and rounded to the run's precision."""
-        vector = self.vector if vector is None else vector
+        vector = self.vector
         with jax.enable_x64(True):
             if self.run.equation == "phases":
                 process = self.phase_process(vector)
@@ -163,6 +174,10 @@ class Variation:
         track, dt = with_array_leaves((self.track, self.run.dt))
         past = memory_steps(self.surveys[0].model, self.run)
         return Recipe(track, dt, self.run.equation, path, structure, past)
+
+
+def _sizes(vector: np.ndarray) -> np.ndarray:
+    return np.where(vector == 0, 1, np.abs(vector))
 
 
 class Recipe(eqx.Module):
@@ -190,13 +205,17 @@ def _with_slopes(recipe: Recipe, build: Any, vector: Array, settle_steps: Any) -
 
 
 def _check_differentiable(here: Survey, near: Survey, run: Run) -> None:
-    if here.model.domain.length != near.model.domain.length:
+    if not np.array_equal(here.model.domain.length, near.model.domain.length):
         raise InputError("domain.length", "it has no gradient", "Leave out its parameters")
-    for layer, (form, other) in enumerate(zip(here.noises, near.noises, strict=True)):
-        if not (form and other):
+    for one, other in zip(here.model.stimuli, near.model.stimuli, strict=True):
+        if (one.start, one.end) != (other.start, other.end):
+            cause = "its start and stop fall on whole steps, so they have no gradient"
+            raise InputError(f"stimulus.{one.name}", cause, "Leave out their parameters")
+    for layer, (form, nudged) in enumerate(zip(here.noises, near.noises, strict=True)):
+        if not (form and nudged):
             continue
         faint = [one.samples.correlations[layer] for one in (here, near)]
-        if form.kind == "harmonics" and _gains_power(*faint):
+        if form.kind in ("harmonics", "waves") and _gains_power(*faint):
             raise InputError(
                 f"{here.model.noise_key(layer)}.correlation",
                 "a harmonic of it is exactly 0 here, where a trial has no finite derivative",

@@ -70,7 +70,7 @@ def steady_state(model: Model, relax: bool = True) -> Solution:
 
 def _first_pattern(surveys: list[Survey], relax: bool) -> Pattern:
     model, links = with_array_leaves(surveys[0].model), steering(surveys)
-    start, held = np.stack(surveys[0].samples.initials), not all(map(is_uniform, surveys))
+    start, held = np.stack(surveys[0].samples.cued), not all(map(is_uniform, surveys))
     check_autonomous(model)
     if model.dense_layers:
         raise NoTheory("weight matrices are treated only as a perturbation, by predict")
@@ -120,7 +120,9 @@ def continuation(
 
 def _resolved(pattern: Pattern) -> bool:
     """False when a bump, or a gap between bumps, is about to vanish between grid points."""
-    above = pattern.state.profile > thresholds(pattern.model)[:, None]
+    if pattern.grid.on_torus:
+        return True
+    above = pattern.state.profile[: len(pattern.model.layers)] > thresholds(pattern.model)[:, None]
     crossing = above != np.roll(above, 1, axis=1)
     crowded = sum(np.roll(crossing, cells, axis=1) for cells in range(MIN_CELLS)) > 1
     steps = [isinstance(layer.rate, Heaviside) for layer in pattern.model.layers]

@@ -4,7 +4,7 @@ The engine's active fraction is only second-order in dx, and its Jacobian first-
 too rough for eigenvalues near zero. Here u is a trigonometric interpolant, and a Heaviside rate
 is the exact Fourier series of the set where that interpolant is above threshold. Other rates get
 their series from a much finer grid. On a line, a front is a periodic function plus a ramp between
-its two end levels.
+its two end levels. On a torus every rate gets its series from a finer grid.
 """
 
 from dataclasses import replace
@@ -17,17 +17,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nfjax.compiling import once_jit
-from nfjax.model.domains import Domain, Line, Ring
-from nfjax.model.equation import FieldEquation, Fields
+from nfjax.model.domains import Domain, Fields, Line, Ring
+from nfjax.model.equation import FieldEquation
 from nfjax.model.functions import evaluate
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside, Rate
 from nfjax.model.structure import Structure
+from nfjax.model.torus import Torus
 from nfjax.numerics import contract
 
 Profile = Float[Array, "layers points"]
 CROSSING_ITERATIONS = 3
 OVERSAMPLING = 16
+FINE_SIDE = 384
 ENDS = np.array([0, -1])
 
 
@@ -45,14 +47,16 @@ def plain_equation(model: Model, driven: bool) -> FieldEquation:
         kernel_harmonics=(),
         gain_harmonics=(),
     )
-    return FieldEquation(model, structure)
+    return FieldEquation(replace(model, stimuli=()), structure)
 
 
 def concrete_equation(model: Model) -> FieldEquation:
-    return plain_equation(model, callable(model.velocity) or bool(model.velocity != 0))
+    return plain_equation(model, any(callable(one) or one != 0 for one in model.velocities))
 
 
 def on_grid(model: Model, points: int) -> Model:
+    if points == model.domain.points:
+        return model
     return replace(model, domain=type(model.domain)(model.domain.length, points))
 
 
@@ -71,7 +75,9 @@ class Frame(eqx.Module):
     twice: bool = eqx.field(static=True, default=False)  # second derivatives must be right too
 
     def firing(self, profile: Profile) -> Fields:
-        layers = list(zip(self.equation.rates, profile, strict=True))
+        layers = list(zip(self.equation.rates, profile, strict=False))
+        if isinstance(torus := self.equation.domain, Torus):
+            return tuple(_projected_on_torus(rate, u, torus) for rate, u in layers)
         excess = [u - rate.threshold for rate, u in layers if isinstance(rate, Heaviside)]
         # One batched call compiles much faster than one a layer.
         steps = iter(jax.vmap(lambda one: self._step(one))(jnp.stack(excess)) if excess else ())
@@ -80,10 +86,13 @@ class Frame(eqx.Module):
             for rate, u in layers
         )
 
-    def residual(self, profile: Profile, speeds: Float[Array, " layers"]) -> Profile:
+    def residual(self, profile: Profile, speeds: Float[Array, "*axes layers"]) -> Profile:
         """du/dt, seen from frames that move at each layer's speed."""
         equation, domain = self.equation, self.equation.domain
         slope = jnp.stack(equation(tuple(profile), jnp.zeros(()), firing=self.firing(profile)))
+        if isinstance(domain, Torus):
+            advection = sum(speeds[axis][:, None] * domain.derivative(axis) for axis in range(2))
+            return slope + domain.invert((domain.transform(profile)[0] * advection,))
         # The end levels are those that the input dictates, and perturbations do not move them.
         target = profile + slope * jnp.array(equation.taus)[:, None]
         jump = jax.lax.stop_gradient(end_jump(target, domain))
@@ -149,6 +158,22 @@ class Frame(eqx.Module):
         # Each further Newton step, from a converged root, makes one more derivative exact.
         places = improve(places, series)
         return improve(places, series) if self.twice else places, signs
+
+
+def _projected_on_torus(rate: Rate, field: Float[Array, " points"], torus: Torus) -> Array:
+    factor = min(-(-FINE_SIDE // max(torus.shape)), OVERSAMPLING)
+    # Trigonometric interpolation along each side, as a matrix over (coarse, fine) points.
+    across, along = (
+        jnp.fft.irfft(jnp.fft.rfft(jnp.eye(n))[:, : (n + 1) // 2], factor * n) * factor
+        for n in torus.shape
+    )
+    fine, u = (
+        torus.refined(factor),
+        contract(across.T, contract(torus.unfold(field), along)).ravel(),
+    )
+    step = isinstance(rate, Heaviside)
+    rates = fine.active_fraction(u - rate.threshold) if step else evaluate(rate, u)  # type: ignore[attr-defined]
+    return contract(contract(across, fine.unfold(rates)), along.T).ravel() / factor**2
 
 
 def _with_secant_slope(rate: Rate, u: Float[Array, " points"]) -> Float[Array, " points"]:

@@ -39,6 +39,10 @@ class Graph:
         """Sets of layers that have one speed."""
         return self._components("weak")
 
+    def rows(self, hosts: Sequence[int]) -> list[np.ndarray]:
+        """The modules, each with its layers' local variables."""
+        return [np.flatnonzero(np.isin(hosts, module)) for module in self.modules]
+
     @property
     def roots(self) -> list[np.ndarray]:
         """Sets of layers that no other steers. Each can be shifted freely: a neutral mode."""

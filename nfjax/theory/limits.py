@@ -9,12 +9,11 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from nfjax.model.domains import Ring
-from nfjax.model.equation import Fields
+from nfjax.model.domains import Fields, Ring
 from nfjax.model.functions import evaluate
 from nfjax.model.network import Model
 from nfjax.theory.frame import Profile, plain_equation
-from nfjax.theory.noise import noise_covariance
+from nfjax.theory.noise import induced_drift, noise_covariance
 
 SHIFTS, NODES = 128, 512
 
@@ -44,15 +43,16 @@ def phase_limits(
     """The phase moves by `adjoint` . du. Heterogeneity repeats `repeats` times, or 0 if absent."""
     uniform = without_heterogeneity(model)
     noise = noise_covariance(uniform, profile, adjoint[None])[0, 0]
-    velocity = speed + (adjoint * _induced_drift(model, profile, dx)).sum()
+    velocity = speed + (adjoint * induced_drift(model, profile, dx)).sum()
     if not repeats:
         return jnp.stack([velocity, noise])
     ring = Ring(model.domain.length, model.domain.points)
     whole, mean = (plain_equation(one, False) for one in (model, uniform))
-    spectra = jnp.fft.rfft(jnp.stack([profile, jnp.stack(firing), adjoint]))
+    spectra = [jnp.fft.rfft(one) for one in (profile, jnp.stack(firing), adjoint)]
 
     def pinning(shift: Array) -> Array:
-        u, rates, moved = jnp.fft.irfft(spectra * jnp.exp(-ring.derivative * shift), ring.points)
+        turn = jnp.exp(-ring.derivative * shift)
+        u, rates, moved = (jnp.fft.irfft(one * turn, ring.points) for one in spectra)
         slopes = (
             jnp.stack(one(tuple(u), jnp.zeros(()), None, tuple(rates))) for one in (whole, mean)
         )
@@ -62,19 +62,6 @@ def phase_limits(
     samples = jax.vmap(pinning)(jnp.arange(SHIFTS) * period / SHIFTS)
     drift = velocity + jnp.fft.irfft(jnp.fft.rfft(samples), NODES) * NODES / SHIFTS
     return _in_washboard(drift, period, noise)
-
-
-def _induced_drift(model: Model, profile: Profile, dx: Any) -> Any:
-    """What Stratonovich noise adds to du/dt when written as Ito noise."""
-    rows = []
-    for layer, noise, u in zip(model.layers, model.noises, profile, strict=True):
-        if noise is None or not model.stratonovich:
-            rows.append(jnp.zeros_like(u))
-            continue
-        size, slope = jax.jvp(lambda at, a=noise.amplitude: evaluate(a, at), (u,), (1 + 0 * u,))
-        peak = 1 / dx if noise.correlation is None else evaluate(noise.correlation, jnp.zeros(()))
-        rows.append(size * slope * peak / (2 * layer.tau**2))
-    return jnp.stack(rows)
 
 
 def _in_washboard(drift: Float[Array, " nodes"], period: Any, noise: Array) -> Float[Array, " 2"]:

@@ -4,6 +4,7 @@ The Jacobian is L = A + K. A, decay and advection, is diagonal in Fourier space.
 through the rates, has low numerical rank. Every adjoint eigenvector has the form
 (lambda - A^T)^-1 K^T w, so a basis of such vectors at a few values of lambda spans them all to
 high accuracy. Only products with L^T are needed, which come from automatic differentiation.
+With local variables or on a torus that rank is not low, and the basis is grown iteratively.
 """
 
 from dataclasses import dataclass
@@ -15,13 +16,12 @@ from jaxtyping import Array, Complex, Float
 
 from nfjax.compiling import setup_jit
 from nfjax.model.network import Model
+from nfjax.theory.krylov import MAX_VALUES, TOLERANCE, extend, grown_basis, unit_rows
 from nfjax.theory.newton import Family, State, linearise, local_symbol
+from nfjax.theory.profiles import Grid
 
 BATCH = 8
 MAX_SAMPLES = 512
-MAX_BASIS = 900
-MAX_VALUES = 2**25  # in the samples or the basis, which bounds the memory
-TOLERANCE = 1e-6
 # Values of lambda, in units of the slowest decay rate. 0 comes first, so neutral modes are exact.
 SHIFTS = (0, 1, -0.5, 4, 1j, 16, -0.8, 3j, 64, -0.5 + 0.5j)
 # A fast eigenvalue is reported if its residual, or what the last shift moved it by, is below this.
@@ -61,7 +61,7 @@ def linear_model(
     """`observed` holds further covectors that the basis must follow, such as tracked positions."""
     shape, derivative = state.profile.shape, linearise(family, state)[1]
     symbol = local_symbol(model, state.speeds).conj()
-    rate = float(-symbol.real.max())
+    rate, grid = float(-symbol.real.max()), Grid(model.domain)
 
     def adjoint(rows: np.ndarray) -> np.ndarray:
         padded = np.pad(rows, ((0, -len(rows) % BATCH), (0, 0))).reshape(-1, BATCH, *shape)
@@ -69,27 +69,28 @@ def linear_model(
         return np.concatenate(images).reshape(-1, rows.shape[1])[: len(rows)]
 
     def filtered(rows: np.ndarray, response: np.ndarray) -> np.ndarray:
-        spectra = np.fft.rfft(rows.reshape(-1, *shape)) * response
-        return np.fft.irfft(spectra, shape[1]).reshape(rows.shape)
+        return grid.inverse(grid.transform(rows.reshape(-1, *shape)) * response).reshape(rows.shape)
 
-    seeds = _feedback_range(lambda rows: adjoint(rows) - filtered(rows, symbol), shape, rate)
-    if observed is not None:
-        flat = observed.reshape(len(observed), -1)
-        seeds = np.concatenate([flat / np.linalg.norm(flat, axis=1, keepdims=True), seeds])
-    basis = _extend(np.empty((0, state.profile.size)), seeds)
-    before_last = len(basis)
-    for shift in SHIFTS if np.abs(symbol + rate).max() > TOLERANCE * rate else ():
-        before_last = len(basis)
-        # A complex shift counts with its conjugate, which makes two real filters.
-        up, down = ((1 + abs(shift)) * rate / (s * rate - symbol) for s in (shift, np.conj(shift)))
-        for response in [(up + down) / 2, (up - down) / 2j][: 1 + bool(np.imag(shift))]:
-            basis = _extend(basis, filtered(seeds, response))
-    if not len(basis):
-        return Linearisation(
-            basis.reshape(0, *shape), np.empty((0, 0)), np.array([-rate + 0j]), rate
+    size = state.profile.size
+    watched = unit_rows(np.empty((0, size)) if observed is None else observed.reshape(-1, size))
+    if model.locals or grid.on_torus:
+        count = 2 if len(watched) else 1 + state.speeds.size
+        probes = unit_rows(np.random.default_rng(0).standard_normal((count, size)))
+        basis, images = grown_basis(
+            adjoint,
+            lambda rows, shift: filtered(rows, 1 / (shift - symbol)),
+            np.concatenate([watched, probes]),
+            (rate, float(-symbol.real.min())),
         )
-
-    images = adjoint(basis)
+        before_last = len(basis)
+    else:
+        seeds = _feedback_range(lambda rows: adjoint(rows) - filtered(rows, symbol), shape, rate)
+        basis, before_last = _filtered_basis(np.concatenate([watched, seeds]), filtered, symbol)
+        if not len(basis):
+            return Linearisation(
+                basis.reshape(0, *shape), np.empty((0, 0)), np.array([-rate + 0j]), rate
+            )
+        images = adjoint(basis)
     matrix = images @ basis.T
     values, vectors = np.linalg.eig(matrix.T)
     leftover = images - matrix @ basis
@@ -104,6 +105,19 @@ def linear_model(
     return Linearisation(basis.reshape(-1, *shape), matrix, trusted[order].astype(complex), rate)
 
 
+def _filtered_basis(seeds: np.ndarray, filtered: Any, symbol: np.ndarray) -> tuple[np.ndarray, int]:
+    """With its size before the last shift."""
+    basis, rate = extend(np.empty((0, seeds.shape[1])), seeds), -symbol.real.max()
+    before_last = len(basis)
+    for shift in SHIFTS if np.abs(symbol + rate).max() > TOLERANCE * rate else ():
+        before_last = len(basis)
+        # A complex shift counts with its conjugate, which makes two real filters.
+        up, down = ((1 + abs(shift)) * rate / (s * rate - symbol) for s in (shift, np.conj(shift)))
+        for response in [(up + down) / 2, (up - down) / 2j][: 1 + bool(np.imag(shift))]:
+            basis = extend(basis, filtered(seeds, response))
+    return basis, before_last
+
+
 def _feedback_range(feedback: Any, shape: tuple[int, ...], rate: float) -> np.ndarray:
     """Directions that span the range of K^T, each as long as it is important."""
     generator, size = np.random.default_rng(0), int(np.prod(shape))
@@ -112,22 +126,10 @@ def _feedback_range(feedback: Any, shape: tuple[int, ...], rate: float) -> np.nd
         fresh = feedback(generator.standard_normal((max(BATCH, len(samples) // 2), size)))
         samples, known = np.concatenate([samples, fresh]), len(found)
         scale = max(np.linalg.norm(samples, axis=1).max(), 1e-3 * rate)
-        found = _extend(found, fresh / scale)
+        found = extend(found, fresh / scale)
         if len(found) - known < len(fresh) / 2:
             break
     if not len(found):
         return found
     _, sizes, directions = np.linalg.svd(samples @ found.T, full_matrices=False)
     return (sizes / sizes[0])[:, None] * directions @ found
-
-
-def _extend(basis: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Add the directions in which `rows` stand out of the basis by more than TOLERANCE."""
-    room = min(MAX_BASIS, MAX_VALUES // basis.shape[1]) - len(basis)
-    # The second pass restores the orthogonality that the Gram matrix's rounding cost the first.
-    for least in (TOLERANCE, 0.1):
-        rows = rows - rows @ basis.T @ basis
-        powers, mixtures = np.linalg.eigh(rows @ rows.T)
-        kept = np.flatnonzero(powers > least**2)[::-1][:room]
-        rows = (mixtures[:, kept] / np.sqrt(powers[kept])).T @ rows
-    return np.concatenate([basis, rows])

@@ -61,7 +61,7 @@ Family = OneModel | ModelCurve
 
 class State(NamedTuple):
     profile: Profiles
-    speeds: Float[np.ndarray, " layers"]
+    speeds: Float[np.ndarray, "*axes layers"]  # only a torus has the first axis
     parameter: Float[np.ndarray, ""]
 
     def plus(self, change: "State", times: float = 1.0) -> "State":
@@ -88,8 +88,8 @@ def apply(derivative: Any, change: State) -> Array:
 
 def local_symbol(model: Model, speeds: np.ndarray) -> np.ndarray:
     """Decay and advection: the part of the Jacobian that is diagonal in Fourier space."""
-    rates = np.array([1 / float(layer.tau) for layer in model.layers])
-    return speeds[:, None] * Grid(model.domain).symbol - rates[:, None]
+    rates = np.array([1 / float(row.tau) for row in model.rows])
+    return np.atleast_2d(speeds).T @ Grid(model.domain).symbols - rates[:, None]
 
 
 @dataclass(frozen=True)
@@ -108,11 +108,11 @@ class Newton:
         model, grid, state = self.model, Grid(self.model.domain), guess
         if normal is None:
             normal = State(np.zeros_like(guess.profile), np.zeros_like(guess.speeds), np.ones(()))
-        members = np.zeros((len(self.modules), len(guess.speeds)))
+        members = np.zeros((len(self.modules), len(guess.profile)))
         for row, module in enumerate(self.modules):
             members[row, module] = 1
-        taus = np.array([[float(layer.tau)] for layer in model.layers])
-        slope = grid.derivative(guess.profile)
+        taus = np.array([[float(row.tau)] for row in model.rows])
+        slope = grid.gradient(guess.profile)
         scale = np.linalg.norm(guess.profile) + 1e-300
 
         def evaluate(at: State) -> tuple[np.ndarray, Any, float]:
@@ -125,7 +125,7 @@ class Newton:
             if not error > TOLERANCE:
                 return state if np.isfinite(error) else None
             symbol = local_symbol(model, state.speeds)
-            step = _newton_step(derivative, residual, symbol, members, slope, normal)
+            step = _newton_step(grid, derivative, residual, symbol, members, slope, normal)
             for size in (1, 0.5, 0.2, 0.05):
                 trial = state.plus(step, size)
                 outcome = evaluate(trial)
@@ -138,6 +138,7 @@ class Newton:
 
 
 def _newton_step(
+    grid: Grid,
     derivative: Any,
     residual: np.ndarray,
     symbol: np.ndarray,
@@ -147,14 +148,15 @@ def _newton_step(
 ) -> State:
     """GMRES, preconditioned by the local part, which leaves the identity plus a compact rest."""
     shape, size = residual.shape, residual.size
-    norms = np.sqrt(members @ (slope**2).sum(axis=1))
+    norms = np.sqrt((slope**2).sum(axis=2) @ members.T)
     rates = -symbol[:, :1].real
 
     def precondition(field: np.ndarray) -> np.ndarray:
-        return np.fft.irfft(np.fft.rfft(field) / symbol, shape[1]).ravel()
+        return grid.inverse(grid.transform(field) / symbol).ravel()
 
     def unpack(vector: np.ndarray) -> State:
-        speeds = vector[size:-1] / norms @ members * rates.min()
+        speeds = vector[size:-1].reshape(norms.shape) / norms @ members * rates.min()
+        speeds = speeds.reshape(normal.speeds.shape)
         return State(vector[:size].reshape(shape), speeds, np.asarray(vector[-1] / np.sqrt(size)))
 
     unit = np.sqrt((normal.profile**2).sum() + normal.parameter**2 / size)
@@ -162,10 +164,10 @@ def _newton_step(
     def multiply(vector: np.ndarray) -> np.ndarray:
         change = unpack(np.asarray(vector, float))
         image = np.asarray(apply(derivative, change)) - DAMPING * rates * change.profile
-        shifts = members @ (slope * change.profile).sum(axis=1) / norms
+        shifts = ((slope * change.profile).sum(axis=2) @ members.T / norms).ravel()
         return np.concatenate([precondition(image), shifts, [normal.dot(change) / unit]])
 
-    total = size + len(members) + 1
+    total = size + norms.size + 1
     right = np.pad(-precondition(residual), (0, total - size))
     operator = LinearOperator((total, total), multiply, dtype=float)
     return unpack(gmres(operator, right, rtol=1e-7, restart=120, maxiter=2)[0])

@@ -1,15 +1,19 @@
 """The noise that covectors pick up. It works on NumPy arrays, or on JAX ones for gradients."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nfjax.model.domains import Line, Ring
+from nfjax.compiling import once_jit
+from nfjax.model.covariance import correlation_samples
+from nfjax.model.domains import Domain, Ring
 from nfjax.model.functions import evaluate
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside, rate_on_grid
-from nfjax.numerics import wrap
+from nfjax.model.torus import Torus
 from nfjax.theory.profiles import kernel_spectra, rates_of, sampled
 
 
@@ -17,34 +21,63 @@ def noise_covariance(model: Model, profile: Any, covectors: Any) -> Any:
     """Per unit time, for covectors over (row, layer, point)."""
     traced = not isinstance(covectors, np.ndarray)
     xp, at = (jnp, evaluate) if traced else (np, sampled)
-    points, length = model.domain.points, model.domain.length
-    # On a line, padding turns the product with a Toeplitz matrix into a circular convolution.
-    size, dx = points * (1 + isinstance(model.domain, Line)), length / points
-    lags, weighted, smoothed = wrap(xp.arange(size) * dx, size * dx), {}, {}
+    weighted, smoothed, domain = {}, {}, model.domain
+    dx = math.prod(side.length / side.points for side in domain.sides)
     for layer, noise in enumerate(model.noises):
         if noise is None:
             continue
         rows = covectors[:, layer]
         if callable(noise.amplitude) and isinstance(model.layers[layer].rate, Heaviside):
-            # A delta function's series rings at the grid's scale, and would pick up any kink of
-            # the amplitude. This fourth-order filter removes the ringing.
-            damping = 1 - np.sin(np.pi * np.fft.rfftfreq(points)) ** 4
-            rows = xp.fft.irfft(xp.fft.rfft(rows) * damping, points)
+            rows = _without_ringing(rows, domain, xp)
         rows = rows * at(noise.amplitude, profile[layer]) / model.layers[layer].tau
         if noise.correlation is None:
             weighted[layer] = smoothed[layer] = rows / xp.sqrt(dx)
             continue
+        # On a line, the longer ring turns a product with a Toeplitz matrix into a convolution.
+        column = xp.asarray(_correlation_samples(noise.correlation, domain))
+        shape = domain.shape if isinstance(domain, Torus) else column.shape
         # Layers that share noise have correlations of one shape, so each is scaled to 1 at lag 0.
-        column = at(noise.correlation, lags)
-        scale = xp.sqrt(xp.where(column[0] > 0, column[0], 1))
-        spectrum = xp.fft.rfft(rows, size) * xp.fft.rfft(column / scale)
-        weighted[layer], smoothed[layer] = rows * scale, xp.fft.irfft(spectrum, size)[:, :points]
+        scale, axes = xp.sqrt(xp.where(column[0] > 0, column[0], 1)), range(-len(shape), 0)
+        spectrum = xp.fft.rfftn(_unfolded(rows, domain), shape, axes)
+        spectrum = spectrum * xp.fft.rfftn(column.reshape(shape) / scale)
+        convolved = xp.fft.irfftn(spectrum, shape, axes).reshape(len(rows), -1)
+        weighted[layer], smoothed[layer] = rows * scale, convolved[:, : domain.points]
     sharing, total = xp.asarray(model.sharing()), xp.zeros((len(covectors),) * 2)
     for j in weighted:
         for k in weighted:
             if traced or sharing[j, k]:
                 total = total + sharing[j, k] * weighted[j] @ smoothed[k].T
     return (total + total.T) / 2 + _spike_covariance(model, profile, covectors, traced)
+
+
+_correlation_samples = once_jit(correlation_samples)
+
+
+def _unfolded(rows: Any, domain: Domain) -> Any:
+    return rows.reshape(len(rows), *(side.points for side in domain.sides))
+
+
+def _without_ringing(rows: Any, domain: Domain, xp: Any) -> Any:
+    """A delta function's series rings at the grid's scale, and would pick up any kink of the
+    amplitude. This fourth-order filter removes the ringing."""
+    fields = _unfolded(rows, domain)
+    for axis in range(1, fields.ndim):
+        near, far = (xp.roll(fields, k, axis) + xp.roll(fields, -k, axis) for k in (1, 2))
+        fields = (10 * fields + 4 * near - far) / 16
+    return fields.reshape(rows.shape)
+
+
+@once_jit
+def induced_drift(model: Model, profile: Any, dx: Any) -> Any:
+    """a a' C(0) / (2 tau^2): what Stratonovich noise adds to du/dt when written as Ito noise."""
+    drift, origin = jnp.zeros_like(profile), [jnp.zeros(())] * len(model.axes)
+    for layer, noise in enumerate(model.noises):
+        if noise and model.stratonovich:
+            u, tau = profile[layer], model.layers[layer].tau
+            size, slope = jax.jvp(lambda at, a=noise.amplitude: evaluate(a, at), (u,), (1 + 0 * u,))
+            peak = 1 / dx if noise.correlation is None else evaluate(noise.correlation, *origin)
+            drift = drift.at[layer].set(jnp.where(size == 0, 0, size * slope) * peak / (2 * tau**2))
+    return drift
 
 
 def _spike_covariance(model: Model, profile: Any, covectors: Any, traced: bool) -> Any:

@@ -95,8 +95,13 @@ def periodic_pattern(model: Model) -> PeriodicPattern:
     """Raises NoTheory unless the layers of a uniform ring differ only in a constant input."""
     checked = survey(model)
     model, grid = with_array_leaves(checked.model), Grid(model.domain)
-    if not isinstance(model.domain, Ring) or model.weights or not is_uniform(checked):
-        raise NoTheory("the model is not a ring with kernels, uniform gains and uniform inputs")
+    if (
+        not isinstance(model.domain, Ring)
+        or model.weights
+        or model.locals
+        or not is_uniform(checked)
+    ):
+        raise NoTheory("the model is not a ring with kernels alone, and uniform gains and inputs")
     images = max((one.images for one in model.connections), default=0)
     half = grid.points // 2
     lags = (

@@ -12,14 +12,16 @@ from nfjax.model.network import Model
 from nfjax.model.phases import PhaseEquation
 from nfjax.model.structure import Survey, survey
 from nfjax.numerics import with_array_leaves
-from nfjax.observe.trackers import Tracker
+from nfjax.observe.trackers import Bump, Tracker
 from nfjax.theory import validity
 from nfjax.theory.drift import DriftField
 from nfjax.theory.graph import steering
 from nfjax.theory.heterogeneity import Heterogeneity, find_heterogeneity
 from nfjax.theory.items import ItemTheory
+from nfjax.theory.linear import Linearisation
 from nfjax.theory.matrices import Irregularity, split_matrices
 from nfjax.theory.motion import FreeMotion
+from nfjax.theory.plane import PlaneMotion, plane_motion
 from nfjax.theory.profiles import Grid, tracked_positions
 from nfjax.theory.reduction import (
     against_amplitude,
@@ -29,7 +31,7 @@ from nfjax.theory.reduction import (
     tabulate,
 )
 from nfjax.theory.response import Response, find_response
-from nfjax.theory.steady import NoTheory, Pattern, Solution, check_autonomous, settling
+from nfjax.theory.steady import NoTheory, Pattern, Solution, check_autonomous, is_uniform, settling
 from nfjax.theory.washboard import Washboard
 
 # Heterogeneity, as a share of the pattern's amplitude: above the first it earns a note, and above
@@ -46,7 +48,8 @@ class Prediction:
     `velocity` and `variance_rate` are the long-time limits of the tracked position's mean and
     variance over t. If the theory does not apply they are NaN, `reason` says why, and `solution`
     is there if one was found. `notes` lists approximations that are under strain. `items`
-    has the closed forms for items, where interface equations apply.
+    has the closed forms for items, where interface equations apply. On a torus the limits gain
+    an axis for x and y, and `covariance_rate` is that of their covariance matrix over t.
     """
 
     velocity: Float[np.ndarray, " layers"]
@@ -59,6 +62,8 @@ class Prediction:
     _motion: FreeMotion | None = field(default=None, repr=False)
     _irregular: Irregularity | None = field(default=None, repr=False)
     items: ItemTheory | None = field(default=None, repr=False)
+    covariance_rate: Float[np.ndarray, "layers 2 2"] | None = None
+    _plane: PlaneMotion | None = field(default=None, repr=False)
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -66,7 +71,10 @@ class Prediction:
 
     def _free(self) -> FreeMotion:
         if self._motion is None:
-            raise NoTheory(self.reason or "the pattern is held in place, so it has no phase")
+            held = "the pattern is held in place, so it has no phase"
+            raise NoTheory(
+                self.reason or ("a torus has no phase equation" if self._plane else held)
+            )
         return self._motion
 
     @property
@@ -75,10 +83,17 @@ class Prediction:
 
     @property
     def adjoint(self) -> Float[np.ndarray, "modes layers points"]:
-        """For each neutral mode, the shift that a change in u causes, as a density in x."""
+        """For each neutral mode, the shift that a change in u causes, as a density in x.
+
+        On a torus the modes are x and y of each layer, and the density runs over x and y.
+        """
+        if plane := self._plane:
+            grid, adjoints = plane.pattern.grid, plane.adjoints[:, : len(self.velocity)]
+            return grid.domain.unfold(adjoints) / grid.dx  # type: ignore[attr-defined]
         motion = self._free()
         response = motion.response
-        return response.on_grid(motion.modes[0] @ response.adjoints) / response.pattern.grid.dx
+        adjoints = response.on_grid(motion.modes[0] @ response.adjoints)
+        return adjoints[:, : len(self.velocity)] / response.pattern.grid.dx
 
     @property
     def weights(self) -> Float[np.ndarray, "modes layers"]:
@@ -105,13 +120,18 @@ class Prediction:
         return DriftField(place, drift, float(np.asarray(motion.single.velocity)[0]), period)
 
     def covariance(self, times: Any) -> Float[np.ndarray, "times layers layers"]:
-        """Of the layers' displacements, in the Ornstein-Uhlenbeck limit: without pinning."""
+        """Of the layers' displacements, in the Ornstein-Uhlenbeck limit: without pinning.
+
+        On a torus it runs over (time, layer, axis, axis).
+        """
+        if self._plane:
+            return self._plane.covariance(np.atleast_1d(np.asarray(times, float)))
         motion = self._free()
         start = np.zeros(len(np.asarray(motion.equation.velocity)))
         return motion.linear_moments(start, np.atleast_1d(np.asarray(times, float)))[1]
 
 
-def declined(tracks: int, reason: str | None) -> Prediction:
+def declined(tracks: int | tuple[int, int], reason: str | None) -> Prediction:
     return Prediction(np.full(tracks, np.nan), np.full(tracks, np.nan), reason=reason)
 
 
@@ -125,14 +145,13 @@ def predict_pattern(checked: Survey, track: Tracker, phases: str) -> Prediction:
             if irregular:
                 model = with_array_leaves(model)
                 checked = survey(model)
-            validity.check_rates(model, checked.samples.initials)
+            validity.check_rates(model, checked.samples.cued)
+            validity.check_local(model, checked.samples)
             response, heterogeneity, notes = _find_pattern(model, checked, track)
             pattern, dx = response.pattern, Grid(model.domain).dx
             solution = pattern.describe(response.linear)
             prediction = replace(prediction, solution=solution)
-            if not solution.stable:
-                growth = solution.eigenvalues[0].real
-                raise NoTheory(f"the steady pattern is unstable, with growth rate {growth:.3g}")
+            _check_stable(pattern, response.linear, solution)
             notes += validity.noise_notes(pattern, dx) + validity.grid_notes(model, pattern)
             notes += _matrix_notes(response, irregular, heterogeneity) if irregular else []
         except NoTheory as obstacle:
@@ -151,6 +170,47 @@ def predict_pattern(checked: Survey, track: Tracker, phases: str) -> Prediction:
         reason = "each trial has its own weights, and so its own drift field"
         return replace(prediction, reason=reason)
     return with_phases(prediction, phases)
+
+
+def _check_stable(pattern: Pattern, linear: Linearisation, solution: Solution) -> None:
+    if pattern.model.locals or pattern.grid.on_torus:
+        validity.check_neutral(pattern, linear)
+    if not solution.stable:
+        growth = solution.eigenvalues[0].real
+        raise NoTheory(f"the steady pattern is unstable, with growth rate {growth:.3g}")
+
+
+def predict_on_torus(checked: Survey, track: Bump) -> Prediction:
+    prediction = declined((len(checked.model.layers), 2), None)
+    with jax.enable_x64(True):
+        model, start = with_array_leaves(checked.model), np.stack(checked.samples.cued)
+        try:
+            check_autonomous(model)
+            if model.dense_layers or not is_uniform(checked):
+                raise NoTheory("on a torus, gains, inputs and weights must be the same everywhere")
+            validity.check_rates(model, checked.samples.cued)
+            validity.check_local(model, checked.samples)
+            for pattern in settling(model, steering([checked]), start, held=False):
+                motion = plane_motion(pattern, track)
+                if (solution := pattern.describe(motion.linear)).stable:
+                    break
+            prediction = replace(prediction, solution=solution)
+            _check_stable(pattern, motion.linear, solution)
+            notes = validity.noise_notes(pattern, pattern.grid.dx) + validity.grid_notes(
+                model, pattern
+            )
+        except NoTheory as obstacle:
+            return replace(prediction, reason=str(obstacle))
+    tensors = motion.covariance_rate
+    return replace(
+        prediction,
+        velocity=motion.velocity,
+        variance_rate=np.diagonal(tensors, axis1=1, axis2=2),
+        covariance_rate=tensors,
+        method="two neutral modes a pattern",
+        notes=tuple(notes),
+        _plane=motion,
+    )
 
 
 def _matrix_notes(
@@ -194,7 +254,7 @@ def _find_pattern(
     model: Model, checked: Survey, track: Tracker
 ) -> tuple[Response, Heterogeneity | None, list[str]]:
     """The pattern of the uniform model if heterogeneity is weak, and else one that it holds."""
-    links, start = steering([checked]), np.stack(checked.samples.initials)
+    links, start = steering([checked]), np.stack(checked.samples.cued)
     heterogeneity, free, strength, obstacle = None, None, np.inf, None
     try:
         heterogeneity = find_heterogeneity(model)
@@ -236,5 +296,5 @@ def _centred(pattern: Pattern, track: Tracker) -> Pattern:
     shifts = np.zeros(len(positions))
     for module in pattern.graph.modules:
         shifts[module] = -np.append(positions[module][np.isfinite(positions[module])], 0)[0]
-    profile = pattern.grid.shifted(pattern.state.profile, shifts)
+    profile = pattern.grid.shifted(pattern.state.profile, shifts[list(pattern.model.hosts)])
     return replace(pattern, state=pattern.state._replace(profile=profile))

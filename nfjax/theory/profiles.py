@@ -1,17 +1,21 @@
-"""NumPy operations on profiles: arrays over (layer, grid point) in float64."""
+"""NumPy operations on profiles: arrays over (row, grid point) in float64.
+
+The rows are the layers, and then their local variables.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from nfjax.compiling import once_jit
 from nfjax.model.domains import Domain, Line, Ring
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside, rate_on_grid
+from nfjax.model.torus import Torus
 from nfjax.numerics import contract
 from nfjax.observe.trackers import Bump, Front, Tracker, View
 from nfjax.theory.frame import end_jump, ramp
@@ -45,7 +49,16 @@ class Grid:
 
     @property
     def dx(self) -> float:
-        return self.length / self.points
+        """On a torus, the area of a cell."""
+        return float(np.prod([side.length / side.points for side in self.sides]))
+
+    @property
+    def sides(self) -> list["Grid"]:
+        return list(map(Grid, self.domain.sides))
+
+    @property
+    def on_torus(self) -> bool:
+        return isinstance(self.domain, Torus)
 
     @property
     def x(self) -> np.ndarray:
@@ -60,6 +73,35 @@ class Grid:
         """What d/dx multiplies each harmonic by."""
         harmonics = np.arange(self.points // 2 + 1)
         return 2j * np.pi / self.length * harmonics * (2 * harmonics != self.points)
+
+    @property
+    def symbols(self) -> Complex[np.ndarray, "axes harmonics"]:
+        """The same for each axis."""
+        if not isinstance(torus := self.domain, Torus):
+            return self.symbol[None]
+        pairs = zip(self.sides, torus.waves, strict=True)
+        return np.stack(
+            [2j * np.pi / one.length * k * (2 * abs(k) != one.points) for one, k in pairs]
+        )
+
+    def transform(self, fields: Profiles) -> Complex[np.ndarray, "... harmonics"]:
+        if not isinstance(torus := self.domain, Torus):
+            return np.fft.rfft(fields)
+        return np.fft.rfft2(torus.unfold(fields)).reshape(*fields.shape[:-1], len(torus.waves[0]))
+
+    def inverse(self, spectra: Complex[np.ndarray, "... harmonics"]) -> Profiles:
+        if not isinstance(torus := self.domain, Torus):
+            return np.fft.irfft(spectra, self.points)
+        batch, (across, along) = spectra.shape[:-1], torus.shape
+        fields = np.fft.irfft2(spectra.reshape(*batch, across, along // 2 + 1), torus.shape)
+        return fields.reshape(*batch, self.points)
+
+    def gradient(
+        self, fields: Float[np.ndarray, "rows points"]
+    ) -> Float[np.ndarray, "axes rows points"]:
+        if self.on_torus:
+            return self.inverse(self.transform(fields) * self.symbols[:, None])
+        return self.derivative(fields)[None]
 
     def split(self, fields: Profiles) -> tuple[np.ndarray, np.ndarray]:
         """The spectrum of the periodic part, and the height of the ramp."""
@@ -113,16 +155,17 @@ def count_crossings(model: Model, profile: Profiles) -> list[int]:
     grid = Grid(model.domain)
     return [
         grid.crossings(field - float(layer.rate.threshold))
-        if isinstance(layer.rate, Heaviside)
+        if isinstance(layer.rate, Heaviside) and not grid.on_torus
         else 0
-        for layer, field in zip(model.layers, profile, strict=True)
+        for layer, field in zip(model.layers, profile, strict=False)
     ]
 
 
 @once_jit
 def _spectra(model: Model) -> list[Array]:
-    ring = Ring(model.domain.length, model.domain.points)
-    return [one.filter(ring)[0] for one in model.connections]
+    domain = model.domain
+    closed = Ring(domain.length, domain.points) if isinstance(domain, Line) else domain
+    return [one.filter(closed)[0] for one in model.connections]
 
 
 def kernel_spectra(model: Model) -> list[np.ndarray]:
@@ -132,7 +175,7 @@ def kernel_spectra(model: Model) -> list[np.ndarray]:
 
 @once_jit
 def _rates(model: Model, profile: Any) -> Array:
-    pairs = zip(model.layers, profile, strict=True)
+    pairs = zip(model.layers, profile, strict=False)
     return jnp.stack([rate_on_grid(layer.rate, field, model.domain) for layer, field in pairs])
 
 
@@ -142,7 +185,7 @@ def rates_of(model: Model, profile: Profiles) -> Profiles:
 
 def has_pattern(model: Model, profile: Profiles) -> np.ndarray:
     """For each layer, whether its rate varies in space."""
-    rates = rates_of(model, profile)
+    rates, profile = rates_of(model, profile), profile[: len(model.layers)]
     varied = np.ptp(profile, axis=1) > FLAT_RATE * np.maximum(np.abs(profile).max(axis=1), 1e-3)
     return varied & (np.ptp(rates, axis=1) > FLAT_RATE * np.abs(rates).max(axis=1))
 
@@ -151,7 +194,7 @@ def has_pattern(model: Model, profile: Profiles) -> np.ndarray:
 def _positions(model: Model, tracker: Bump | Front, profile: Any) -> Array:
     domain, found = model.domain, []
     angle = 2 * jnp.pi * tracker.harmonic * domain.x / domain.length
-    for layer, field, rate in zip(model.layers, profile, _rates(model, profile), strict=True):
+    for layer, field, rate in zip(model.layers, profile, _rates(model, profile), strict=False):
         cosine, sine = contract(rate[None], jnp.stack([jnp.cos(angle), jnp.sin(angle)], 1)).T
         memory: Any = tracker.start(View(cosine, sine, field[None]), domain, layer, abs(rate).sum())
         found.append(jnp.where(memory.alive, tracker.position(memory, domain), jnp.nan))

@@ -7,7 +7,8 @@ from nfjax.model.phases import Force, PhaseEquation
 from nfjax.theory.graph import Graph
 from nfjax.theory.heterogeneity import Heterogeneity, Ripple
 from nfjax.theory.linear import Rows
-from nfjax.theory.profiles import kernel_spectra, sampled
+from nfjax.theory.noise import induced_drift
+from nfjax.theory.profiles import kernel_spectra
 from nfjax.theory.response import Response
 
 MIN_TABLE_CELLS = 4096
@@ -17,7 +18,7 @@ MAX_TABLE_CELLS = 2**16
 
 def receptors_of(response: Response) -> Rows:
     """How each phase responds to an input, which enters du/dt divided by tau."""
-    taus = np.array([[float(layer.tau)] for layer in response.pattern.model.layers])
+    taus = np.array([[float(row.tau)] for row in response.pattern.model.rows])
     return response.on_grid(response.adjoints) / taus
 
 
@@ -30,14 +31,14 @@ def layer_phases(
     """
     pattern, adjoints = response.pattern, response.adjoints
     graph, count = pattern.graph, len(adjoints)
-    taus = np.array([[float(layer.tau)] for layer in pattern.model.layers])
     receptors = receptors_of(response)
     couplings, relaxation = _couplings(response, receptors)
-    induced = (receptors * _induced_drift(response, dx) / taus).sum(axis=(1, 2))
+    induced = np.asarray(induced_drift(pattern.model, pattern.state.profile, np.asarray(dx)))
+    induced = (response.on_grid(adjoints) * induced).sum(axis=(1, 2))
     readout = np.eye(count)[graph.owners]
     readout[np.isnan(response.positions)] = np.nan
     return PhaseEquation(
-        velocity=pattern.state.speeds[graph.patterned] + induced,
+        velocity=pattern.state.speeds[np.flatnonzero(graph.patterned)] + induced,
         covariance=adjoints @ response.noise @ adjoints.T,
         relaxation=relaxation,
         couplings=couplings,
@@ -184,19 +185,6 @@ def forcing_strength(response: Response, heterogeneity: Heterogeneity) -> float:
 
 
 def against_amplitude(response: Response, sizes: np.ndarray) -> float:
-    amplitude = np.ptp(response.pattern.state.profile, axis=1) / 2
+    amplitude = np.ptp(response.pattern.state.profile[: len(sizes)], axis=1) / 2
     patterned = response.pattern.graph.patterned
     return float((sizes / np.where(patterned, amplitude, amplitude.max())).max())
-
-
-def _induced_drift(response: Response, dx: float) -> Float[np.ndarray, "layers points"]:
-    """a a' C(0) / 2: what Stratonovich noise adds to tau^2 du/dt when written as Ito noise."""
-    model, profile = response.pattern.model, response.pattern.state.profile
-    drift = np.zeros_like(profile)
-    for layer, noise in enumerate(model.noises):
-        if noise and model.stratonovich:
-            nudge = 1e-5 * (np.ptp(profile[layer]) or 1)
-            high, low = (sampled(noise.amplitude, profile[layer] + one) for one in (nudge, -nudge))
-            peak = 1 / dx if noise.correlation is None else sampled(noise.correlation, 0.0)
-            drift[layer] = (high**2 - low**2) / (8 * nudge) * peak
-    return drift

@@ -27,7 +27,7 @@ class Response:
 
     pattern: Pattern
     positions: Float[np.ndarray, " layers"]  # NaN where the tracker finds nothing
-    firing: Float[np.ndarray, "layers points"]
+    firing: Float[np.ndarray, "layers points"]  # as it is sent
     synaptic: Float[np.ndarray, "sources targets points"]
     linear: Linearisation
     # In the linear model's coordinates, a row for each phase:
@@ -53,7 +53,7 @@ class Response:
 
 @once_jit
 def _probe(family: Family, profile: Any, parameter: Any, weights: Any) -> tuple[Array, ...]:
-    """The rates, each source's input to each layer, and any gradient of rates . weights."""
+    """What is sent, each source's input to each layer, and any gradient of rates . weights."""
     frame = family.frame(parameter)
     if weights is None:
         firing, gradient = jnp.stack(frame.firing(profile)), profile
@@ -61,13 +61,13 @@ def _probe(family: Family, profile: Any, parameter: Any, weights: Any) -> tuple[
         firing, pull_back = jax.vjp(lambda fields: jnp.stack(frame.firing(fields)), profile)
         (gradient,) = pull_back(weights)
 
-    def from_source(only: Array) -> Array:
-        parts = frame.equation.synaptic(
-            tuple(firing * only[:, None]), jnp.zeros(()), frame.equation.x
-        )
-        return jnp.stack(parts)
+    now = jnp.zeros(())
+    sent = jnp.stack(frame.equation.outgoing(tuple(profile), tuple(firing), now))
 
-    return firing, jax.vmap(from_source)(jnp.eye(len(profile))), gradient
+    def from_source(only: Array) -> Array:
+        return jnp.stack(frame.equation.synapses(tuple(sent * only[:, None]), now))
+
+    return sent, jax.vmap(from_source)(jnp.eye(len(sent))), gradient
 
 
 def find_response(pattern: Pattern, tracker: Tracker) -> Response:
@@ -92,10 +92,13 @@ def find_response(pattern: Pattern, tracker: Tracker) -> Response:
         # The weights that interpolate u at the crossing.
         spectrum = np.exp(-grid.symbol * (place - grid.x[0]))
         gradient = np.fft.irfft(spectrum[:, : (grid.points + 1) // 2], grid.points)
-    gradient = np.where(np.isnan(positions)[:, None], slope, gradient)
-
-    layers = np.flatnonzero(graph.patterned)
-    shifts = -slope * (graph.owners == np.arange(len(layers))[:, None])[..., None]
+    count, layers = len(positions), np.flatnonzero(graph.patterned)
+    gradient = np.where(np.isnan(positions)[:, None], slope[:count], gradient[:count])
+    gradient = np.pad(gradient, ((0, len(profile) - count), (0, 0)))
+    shifts = (
+        -slope
+        * (graph.owners[list(pattern.model.hosts)] == np.arange(len(layers))[:, None])[..., None]
+    )
     sensors = gradient * (np.arange(len(profile)) == layers[:, None])[..., None]
     sensors /= (sensors * shifts).sum(axis=(1, 2), keepdims=True)
     linear = linear_model(pattern.family, pattern.model, pattern.state, sensors)

@@ -1,13 +1,16 @@
 """Choosing the theory that answers for a model and its tracker."""
 
+from typing import Any
+
 import numpy as np
 
 from nfjax.errors import InputError, suggest
 from nfjax.model.network import Model
 from nfjax.model.structure import Survey, survey
-from nfjax.observe.trackers import Items, Tracker, check_tracker, default_tracker, track_names
+from nfjax.model.torus import Torus
+from nfjax.observe.trackers import Bump, Items, Tracker, check_tracker, default_tracker, track_names
 from nfjax.theory.lone import predict_items
-from nfjax.theory.prediction import Prediction, declined, predict_pattern
+from nfjax.theory.prediction import Prediction, declined, predict_on_torus, predict_pattern
 
 PHASES = ("layers", "single")
 
@@ -25,8 +28,13 @@ def predict(model: Model, track: Tracker | None = None, phases: str = "layers") 
 
 
 def predict_checked(checked: Survey, track: Tracker, phases: str) -> Prediction:
-    count = len(track_names(checked.model, track))
+    on_torus = isinstance(checked.model.domain, Torus)
+    count: Any = (
+        (len(checked.model.layers), 2) if on_torus else len(track_names(checked.model, track))
+    )
     try:
+        if on_torus and isinstance(track, Bump):
+            return predict_on_torus(checked, track)
         if isinstance(track, Items):
             return predict_items(checked)
         if any(item.position is None for item in checked.model.items):

@@ -15,9 +15,12 @@ from scipy.fft import next_fast_len
 from nfjax.compiling import setup_jit
 from nfjax.model.equation import FieldEquation
 from nfjax.model.functions import depends_on
+from nfjax.model.local import reads
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside
-from nfjax.model.structure import Survey
+from nfjax.model.samples import local_functions
+from nfjax.model.structure import Survey, varies_in_time
+from nfjax.model.torus import Torus
 from nfjax.theory.frame import Frame, concrete_equation, on_grid
 from nfjax.theory.graph import Graph
 from nfjax.theory.linear import Linearisation, linear_model
@@ -43,6 +46,9 @@ MEASURING_POINTS = 2**13
 CELLS_PER_EDGE = 64
 CELLS_PER_RATE_SLOPE = 6
 CELLS_PER_AMPLITUDE_SLOPE = 4
+CELLS_PER_VARIABLE_SLOPE = 12
+# A pattern is striped if its slope one way is below this share of that the other way.
+STRIPED = 1e-4
 
 
 class NoTheory(ValueError):
@@ -56,6 +62,8 @@ class Solution:
     `width` is the length of each layer's set above threshold: NaN for a rate without one, and
     infinite for a front. `edge` is where u falls through threshold, the crossing nearest x = 0
     if there are several. `stable` disregards the modes that only shift the pattern.
+    `variables` has the local ones, named LAYER.VARIABLE. On a torus, profiles run over x and `y`,
+    `speed` has an entry for each, and `width` is that of a disc with the active area.
     """
 
     x: Float[np.ndarray, " points"] = field(repr=False)
@@ -65,6 +73,17 @@ class Solution:
     edge: Float[np.ndarray, " layers"]
     eigenvalues: Complex[np.ndarray, " modes"]
     stable: bool
+    variables: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    y: Float[np.ndarray, " points"] | None = field(default=None, repr=False)
+
+
+def peaks(solution: Solution) -> Float[np.ndarray, " layers"]:
+    return solution.profile.reshape(len(solution.profile), -1).max(axis=1)
+
+
+def by_track(solution: Solution, by_layer: np.ndarray) -> np.ndarray:
+    """On a torus, a layer's value serves for both its tracks."""
+    return np.repeat(by_layer, 1 if solution.y is None else 2)
 
 
 @dataclass(frozen=True)
@@ -86,29 +105,58 @@ class Pattern:
 
     @property
     def newton(self) -> Newton:
-        return Newton(self.family, self.model, [] if self.held else self.graph.modules)
+        return Newton(
+            self.family, self.model, [] if self.held else self.graph.rows(self.model.hosts)
+        )
 
     @property
     def neutral_modes(self) -> int:
-        return 0 if self.held else len(self.graph.roots)
+        return 0 if self.held else len(self.graph.roots) * len(self.model.axes)
 
     def describe(self, linear: Linearisation | None = None) -> Solution:
         linear = linear or linear_model(self.family, self.model, self.state)
         stable = linear.is_stable(self.neutral_modes)
-        (profile, speeds, _), grid = self.state, self.grid
-        # Crossings are interpolated linearly, which needs a finer grid for a narrow bump.
-        fine = Grid(type(grid.domain)(grid.length, max(grid.points, MEASURING_POINTS)))
-        excess = grid.resampled(profile, fine.points) - thresholds(self.model)[:, None]
-        widths, edges = (np.array([one(row) for row in excess]) for one in (fine.width, fine.edge))
-        return Solution(grid.x, profile, speeds, widths, edges, linear.eigenvalues, stable)
+        (rows, speeds, _), grid, layers = self.state, self.grid, len(self.model.layers)
+        levels, speeds, y = thresholds(self.model)[:, None], speeds.T[:layers], None
+        if isinstance(torus := grid.domain, Torus):
+            area = np.asarray(torus.active_fraction(rows[:layers] - levels)).sum(axis=1) * grid.dx
+            widths, edges = 2 * np.sqrt(area / np.pi) + 0 * levels[:, 0], np.full(layers, np.nan)
+            rows, y = torus.unfold(rows), grid.sides[1].x
+        else:
+            # Crossings are interpolated linearly, which needs a finer grid for a narrow bump.
+            fine = Grid(type(grid.domain)(grid.length, max(grid.points, MEASURING_POINTS)))
+            excess = grid.resampled(rows[:layers], fine.points) - levels
+            widths, edges = (np.array(list(map(one, excess))) for one in (fine.width, fine.edge))
+        local = {one.name: rows[k] for k, one in enumerate(self.model.rows) if k >= layers}
+        shape = grid.sides[0].x, rows[:layers], speeds, widths, edges
+        return Solution(*shape, linear.eigenvalues, stable, local, y)
 
 
 def check_autonomous(model: Model) -> None:
-    for layer in model.layers:
-        if depends_on(layer.input, 1, of=2):
-            raise NoTheory(f"the input of layer '{layer.name}' varies in time")
-    if depends_on(model.velocity):
+    """Refuses an equation that is not a function of the present state alone."""
+    for name, timed in zip(model.names, varies_in_time(replace(model, stimuli=())), strict=True):
+        if timed:
+            raise NoTheory(f"the input of layer '{name}' varies in time")
+    if any(map(depends_on, model.velocities)):
         raise NoTheory("the velocity drive varies in time")
+    for number, one in enumerate(model.connections, start=1):
+        if one.delay or one.speed is not None:
+            raise NoTheory(
+                f"connection {number} has a delay, so the state includes its past, which the "
+                "adjoint does not"
+            )
+    for stimulus in (one for one in model.stimuli if one.stop is None):
+        raise NoTheory(f"stimulus '{stimulus.name}' never stops; write it as the layer's input")
+    for index, local in model.locals.items():
+        step = isinstance(model.layers[index].rate, Heaviside)
+        for key, function in local_functions(model, index):
+            if any(reads(function, name, local.names) for name in (*model.axes, "t")):
+                raise NoTheory(f"in {key}, a term with the local state varies in space or time")
+            if step and function is not local.output and reads(function, "f", local.names):
+                raise NoTheory(
+                    f"{key} follows a Heaviside rate, so it jumps at the pattern's edges and has "
+                    "no linearisation; use a steep sigmoid"
+                )
 
 
 def is_uniform(survey: Survey) -> bool:
@@ -121,13 +169,13 @@ def settling(model: Model, links: np.ndarray, start: Profiles, *, held: bool) ->
     """What Newton's method finds as the field relaxes from `start`: at least one pattern."""
     grid, profile, elapsed, found = Grid(model.domain), start, 0, False
     equation = concrete_equation(model)
-    taus = [float(layer.tau) for layer in model.layers]
+    taus = [float(row.tau) for row in model.rows]
     dt = np.asarray(min(taus) / max(STEPS_PER_TAU, _inhibition(model, start)))
-    leg = 1 if grid.on_line else 5
+    # Short legs, so that a front is centred again before it can leave its window.
+    leg = max(taus[: len(model.layers)]) / max(taus) if grid.on_line else 5
     for stage in RELAXATION_STAGES:
-        # Short legs, so that a front is centred again before it can leave its window.
-        for _ in range((stage - elapsed) // leg):
-            steps = min(round(leg * max(taus) / dt), MAX_STEPS_PER_STAGE * leg // (stage - elapsed))
+        for _ in range(legs := round((stage - elapsed) / leg)):
+            steps = min(round(leg * max(taus) / dt), max(MAX_STEPS_PER_STAGE // legs, 1))
             profile = np.asarray(_relax(equation, profile, dt, np.asarray(steps)))
             if not np.abs(profile).max() < 1e6 * max(np.abs(start).max(), 1):
                 raise NoTheory("without noise the field grows without bound")
@@ -135,7 +183,7 @@ def settling(model: Model, links: np.ndarray, start: Profiles, *, held: bool) ->
             if not graph.patterned.any():
                 raise NoTheory("without noise the pattern dies out or spreads everywhere")
             if grid.on_line and not held:
-                profile = _centred(grid, graph, profile)
+                profile = _centred(grid, graph.rows(model.hosts), profile)
         elapsed = stage
         if pattern := polish(model, links, profile, held=held):
             found = True
@@ -164,27 +212,31 @@ def _relax(equation: FieldEquation, profile: Any, dt: Any, steps: Any) -> Array:
     return jax.lax.fori_loop(0, steps, step, profile)
 
 
-def _centred(grid: Grid, graph: Graph, profile: Profiles) -> Profiles:
+def _centred(grid: Grid, modules: list[np.ndarray], profile: Profiles) -> Profiles:
     steepness, centres = np.gradient(profile, axis=1) ** 2, np.zeros(len(profile))
-    for module in graph.modules:
+    for module in modules:
         centres[module] = np.average(grid.x, weights=steepness[module].sum(axis=0))
     return grid.shifted(profile, -np.round(centres / grid.dx) * grid.dx)
 
 
 def polish(model: Model, links: np.ndarray, profile: Profiles, *, held: bool) -> Pattern | None:
-    """Newton's method from a profile on any grid. It finds unstable solutions as well."""
-    given = Grid(type(model.domain)(model.domain.length, profile.shape[1]))
-    coarse = given.resampled(profile, model.domain.points)
-    graph = Graph(links, has_pattern(model, coarse))
-    points = _points_needed(model, coarse, graph.patterned)
-    crossings = max(2, *count_crossings(model, coarse))
-    fine = on_grid(model, points)
+    """Newton's method from a profile on the model's grid. It finds unstable solutions as well."""
+    grid, graph = Grid(model.domain), Graph(links, has_pattern(model, profile))
+    fine, crossings = model, max(2, *count_crossings(model, profile))
+    if not grid.on_torus:
+        fine = on_grid(model, _points_needed(model, profile, graph.patterned))
+        profile = grid.resampled(profile, fine.domain.points)
     family = OneModel(fine, Frame(concrete_equation(fine), crossings))
-    state = State(given.resampled(profile, points), np.zeros(len(profile)), np.zeros(()))
+    speeds = np.zeros((len(model.axes), len(profile)))
+    state = State(profile, speeds if grid.on_torus else speeds[0], np.zeros(()))
     guess = Pattern(family, state, graph, held)
-    change, slope = np.asarray(linearise(family, state)[0]), guess.grid.derivative(state.profile)
+    change, slopes = np.asarray(linearise(family, state)[0]), guess.grid.gradient(profile)
     for module in guess.newton.modules:
-        state.speeds[module] = -np.vdot(change[module], slope[module]) / (slope[module] ** 2).sum()
+        shifts = slopes[:, module].reshape(len(slopes), -1).T
+        fitted, _, rank, _ = np.linalg.lstsq(shifts, -change[module].ravel(), STRIPED)
+        if rank < len(slopes):
+            raise NoTheory("the pattern is striped, so it has no position along the stripes")
+        speeds[:, module] = fitted[:, None]
     solved = guess.newton.solve(state) if graph.patterned.any() else None
     if solved is None or not same_kind(guess, replace(guess, state=solved)):
         return None
@@ -216,6 +268,9 @@ def _points_needed(model: Model, profile: Profiles, patterned: np.ndarray) -> in
             low, high = sampled(noise.amplitude, float(rate.threshold) + np.array([-nudge, nudge]))
             change = 1e4 * abs(high - low) / max(abs(high + low), 1e-300)
             factor = max(factor, 2 * CELLS_PER_AMPLITUDE_SLOPE * change)
+    for row, host in list(enumerate(model.hosts))[len(model.layers) :]:
+        if patterned[host] and np.ptp(profile[row]):
+            factor = max(factor, CELLS_PER_VARIABLE_SLOPE * steepest(profile[row]))
     points = model.domain.points
     wanted = min(math.ceil(factor) * points, MAX_UNKNOWNS // len(profile))
     return points if wanted <= points else int(next_fast_len(wanted, real=True))

@@ -2,8 +2,12 @@
 
 import numpy as np
 
+from nfjax.model.local import evaluate_local
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside
+from nfjax.model.samples import Samples
+from nfjax.model.torus import Torus
+from nfjax.theory.linear import Linearisation
 from nfjax.theory.profiles import Grid, kernel_spectra, rates_of, sampled
 from nfjax.theory.steady import NoTheory, Pattern
 
@@ -13,6 +17,8 @@ STRONG_NOISE, TOO_STRONG_NOISE = 0.2, 0.35
 COARSE_KERNEL = 0.02
 # A rate that takes no more values than this is a staircase.
 MAX_STEP_LEVELS = 4
+# The most that a neutral eigenvalue may be, against the slowest decay rate.
+PINNED = 0.02
 
 
 def is_rough(model: Model) -> list[int]:
@@ -26,7 +32,7 @@ def is_rough(model: Model) -> list[int]:
 
 
 def check_rates(model: Model, fields: list[np.ndarray]) -> None:
-    for layer, u in zip(model.layers, fields, strict=True):
+    for layer, u in zip(model.layers, fields, strict=False):
         if isinstance(layer.rate, Heaviside):
             continue
         levels = np.unique(sampled(layer.rate, np.linspace(u.min(), u.max(), len(u))))
@@ -37,19 +43,49 @@ def check_rates(model: Model, fields: list[np.ndarray]) -> None:
             )
 
 
+def check_local(model: Model, samples: Samples) -> None:
+    if model.spikes and (model.locals or isinstance(model.domain, Torus)):
+        raise NoTheory("spikes are treated only in one dimension, and without local variables")
+    for index, local in model.locals.items():
+        if isinstance(model.layers[index].rate, Heaviside) and local.output is not None:
+            ends = [np.full_like(samples.rates[index], one) for one in (0, 0.5, 1)]
+            u, now = samples.cued[index], np.zeros(())
+            scope = local.scope(
+                model.domain.coordinates, now, u, ends[1], model.domain.dx, samples.cued
+            )
+            low, middle, high = (evaluate_local(local.output, scope | {"f": one}) for one in ends)
+            if not np.allclose(low + high, 2 * middle):
+                raise NoTheory(
+                    f"the output of layer '{model.names[index]}' is not linear in its step"
+                )
+
+
+def check_neutral(pattern: Pattern, linear: Linearisation) -> None:
+    """Shifts cost nothing, unless a step in a local formula or a coarse grid pins the pattern."""
+    worst = np.sort(np.abs(linear.eigenvalues))[: pattern.neutral_modes]
+    if len(worst) < pattern.neutral_modes or worst.max(initial=0) > PINNED * linear.rate:
+        raise NoTheory(
+            "the grid pins the pattern; use more points, or smooth functions in local formulas"
+        )
+
+
 def noise_notes(pattern: Pattern, dx: float) -> list[str]:
     """Raises NoTheory if the noise is beyond the theory. `dx` is the simulated grid's."""
     model, notes = pattern.model, []
     for index in np.flatnonzero(pattern.graph.patterned):
         layer, noise, u = model.layers[index], model.noises[index], pattern.state.profile[index]
-        if index in is_rough(model) and abs(pattern.state.speeds[index]) * layer.tau < dx:
+        slow = pattern.grid.on_torus or abs(pattern.state.speeds[index]) * layer.tau < dx
+        if index in is_rough(model) and slow:
             raise NoTheory(
                 f"layer '{layer.name}' has white noise and a Heaviside rate, so the diffusion of "
                 "a slow pattern depends on the grid and has no continuum limit"
             )
         power = _spike_power(pattern, int(index))
         if noise:
-            peak = 1 / dx if noise.correlation is None else float(sampled(noise.correlation, 0.0))
+            origin = [0.0] * len(model.axes)
+            peak = (
+                1 / dx if noise.correlation is None else float(sampled(noise.correlation, *origin))
+            )
             power += (sampled(noise.amplitude, u) ** 2).max() * peak
         deviation = np.sqrt(power / (2 * layer.tau))
         contrast = np.ptp(u) / 2

@@ -1,0 +1,73 @@
+"""What acts at each point of a layer alone: its variables, their feedback, and its output."""
+
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from nfjax.errors import InputError
+from nfjax.model.functions import Function, Scalar, as_function, as_number, depends_on, evaluate
+
+# What a local function can read beside position, time and the layer's variables.
+LOCAL_NAMES = ("u", "f", "total")
+_RESERVED = ("x", "y", "r", "t", "pi", *LOCAL_NAMES)
+
+
+class Variable(eqx.Module):
+    """A value at each point of a layer, which obeys tau d(value)/dt = change(s).
+
+    `s` has the attributes x (and y), t, u, the rate f, its integral `total`, and each variable of
+    the layer. `initial` is a function of position.
+    """
+
+    name: str = eqx.field(static=True)
+    change: Function
+    tau: Any
+    initial: Function
+
+    def __init__(
+        self, name: str, change: Function, tau: Scalar = 1.0, initial: Function = 0.0
+    ) -> None:
+        if not str(name).isidentifier() or name in _RESERVED:
+            raise InputError(
+                f"variable.{name}.name",
+                "formulas cannot use this name for a variable",
+                f"Use letters, digits and _, and avoid {', '.join(_RESERVED)}",
+            )
+        self.name, self.change = name, as_function(change, f"variable.{name}.change")
+        self.tau = as_number(tau, f"variable.{name}.tau")
+        self.initial = as_function(initial, f"variable.{name}.initial")
+
+
+def positional(function: Any, names: Sequence[str]) -> Function:
+    """A function of `s`, as one of its attributes in this order."""
+    if not callable(function):
+        return function
+    return lambda *values: function(SimpleNamespace(**dict(zip(names, values, strict=True))))
+
+
+def evaluate_local(function: Function, scope: Mapping[str, Any]) -> Float[Array, "... points"]:
+    return evaluate(positional(function, list(scope)), *scope.values())
+
+
+def reads(function: Function | None, name: str, names: Sequence[str]) -> bool:
+    return depends_on(positional(function, names), names.index(name), of=len(names))
+
+
+class Local(eqx.Module):
+    """One layer's local functions. `rows` says where its variables lie among all fields."""
+
+    changes: tuple[Function, ...]
+    feedback: Function | None
+    output: Function | None
+    names: tuple[str, ...] = eqx.field(static=True)
+    rows: tuple[int, ...] = eqx.field(static=True)
+
+    def scope(
+        self, place: Sequence[Array], t: Any, u: Array, f: Array, dx: Any, fields: Sequence[Array]
+    ) -> dict[str, Array]:
+        total = f.sum(axis=-1, keepdims=True) * dx
+        values = (*place, t, u, f, total, *(fields[row] for row in self.rows))
+        return dict(zip(self.names, values, strict=True))

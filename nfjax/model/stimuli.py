@@ -1,0 +1,117 @@
+"""A trial's protocol: inputs that come and go, at places that may be drawn for each trial."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nfjax.model.domains import Domain
+from nfjax.model.functions import Function, Scalar, as_function, as_names, as_number, evaluate
+
+MAX_STIMULI = 256
+# A time that misses a switch by this share, a few roundings in float32, has reached it.
+ROUNDING = 4e-7
+
+
+class Stimulus(eqx.Module):
+    """An input to the `target` layers (all by default), from time `start` until `stop`.
+
+    `shape` is a function of the distance from `position`, which is a number, a pair on a torus, or
+    "random" for uniform in each trial. With `relative_to`, it counts from the position of that
+    earlier stimulus. Each trial adds a uniform offset of up to `spread` either way.
+    """
+
+    name: str = eqx.field(static=True)
+    shape: Function
+    start: Any
+    stop: Any  # None is never
+    position: tuple[Any, ...] | None  # None is random
+    spread: Any
+    relative_to: str | None = eqx.field(static=True)
+    target: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        name: str,
+        shape: Function,
+        start: Scalar,
+        stop: Scalar | None = None,
+        *,
+        position: Scalar | Sequence[Scalar] | str | None = 0.0,
+        spread: Scalar | None = None,
+        relative_to: str | None = None,
+        target: str | Sequence[str] | None = None,
+    ) -> None:
+        key = f"stimulus.{name}"
+        self.name, self.relative_to, self.target = name, relative_to, as_names(target)
+        self.shape = as_function(shape, f"{key}.shape")
+        self.start = as_number(start, f"{key}.start")
+        self.stop = None if stop is None else as_number(stop, f"{key}.stop")
+        self.spread = None if spread is None else as_number(spread, f"{key}.spread")
+        if position is None or (isinstance(position, str) and position == "random"):
+            self.position = None
+        else:
+            several = isinstance(position, list | tuple) or np.ndim(position)  # type: ignore[arg-type]
+            parts: Any = position if several else [position]
+            self.position = tuple(as_number(one, f"{key}.position") for one in parts)
+
+    @property
+    def end(self) -> Any:
+        return math.inf if self.stop is None else self.stop
+
+    def is_on(self, t: Any) -> Any:
+        now = t + ROUNDING * abs(t)
+        return (now >= self.start) & (now < self.end)
+
+    def reaches(self, layer: str) -> bool:
+        return self.target is None or layer in self.target
+
+    def around(self, centre: Sequence[Any], domain: Domain, place: Sequence[Any]) -> Array:
+        """Its shape at `place`, if it lies at `centre`."""
+        return evaluate(self.shape, *domain.separation(place, centre))
+
+
+def drawn(stimuli: Sequence[Stimulus]) -> tuple[bool, ...]:
+    """Whether each one's position differs from trial to trial."""
+    found: dict[str | None, bool] = {None: False}
+    for one in stimuli:
+        found[one.name] = one.position is None or one.spread is not None or found[one.relative_to]
+    return tuple(found[one.name] for one in stimuli)
+
+
+def positions(
+    stimuli: Sequence[Stimulus], domain: Domain, uniform: Any = None
+) -> Float[Array, "... stimuli axes"]:
+    """From uniform deviates of that shape. Without them, each is in the middle of its range."""
+    lengths = jnp.array([side.length for side in domain.sides])
+    found: dict[str | None, Any] = {None: 0}
+    for index, one in enumerate(stimuli):
+        chance = 0 * lengths if uniform is None else uniform[..., index, :] - 0.5
+        own = chance * lengths if one.position is None else jnp.array(one.position) + 0 * chance
+        if one.position is not None and one.spread is not None:
+            own += 2 * one.spread * chance
+        found[one.name] = own + found[one.relative_to]
+    return jnp.stack([found[one.name] for one in stimuli], axis=-2)
+
+
+class Stimulated(eqx.Module):
+    """A layer's own input, plus the stimuli that lie at the same place in every trial."""
+
+    own: Function
+    stimuli: tuple[Stimulus, ...]
+    domain: Domain
+    shown: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, *point: Any) -> Array:
+        (*place, t), centres = point, positions(self.stimuli, self.domain)
+        total = evaluate(self.own, *point)
+        for index in self.shown:
+            one = self.stimuli[index]
+            total += jnp.where(
+                one.is_on(t), one.around(list(centres[index]), self.domain, place), 0
+            )
+        return total
