@@ -6,11 +6,11 @@ python benchmarks/items.py [--trials 1e6] [--seconds 3]
 import argparse
 from dataclasses import replace
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-import plain_jax
-from throughput import PLAIN_STEPS, plain_rate, timed
+import peers
+from sides import STEPS, Repeated, timed
 
 import nfjax
 from nfjax.theory.papers import items as paper
@@ -25,10 +25,9 @@ def half_width_errors(strength):
     exact, errors = paper.bump(0.25, strength)["half_width"], []
     for start in (0.9, 1.1):
         changes = {"A": strength, "h": start * exact, "eps": 0}
-        fine = nfjax.load_config("one-item", changes | PAPER_GRID).model
-        fine = eqx.tree_at(lambda model: model.noise.amplitude, fine, 0.0)
-        settle = plain_jax.build(fine, 0.1, SETTLING_STEPS, active_length=True)
-        plain = float(settle(jax.random.split(jax.random.key(0), 1))[0, 0]) / 2
+        fine = peers.equation_of(nfjax.load_config("one-item", changes | PAPER_GRID), jnp)
+        settled = peers.plain_trial(fine, 0.1, SETTLING_STEPS, jax.random.key(0))
+        plain = float(fine.firing(settled)[0].sum()) * fine.cell / 2
         coarse = nfjax.load_config("one-item", changes | COARSE_GRID).model
         coarse = replace(coarse, items=[nfjax.Item("a", 0, profile=0)])
         span = 0.1 * SETTLING_STEPS
@@ -41,14 +40,14 @@ def half_width_errors(strength):
 def field_rates(seconds):
     config = nfjax.load_config("recall", {"run.equation": "field", "run.theory": "off", "A": 2})
     run = replace(config.run, trials=96, duration=50)
-    plain = plain_jax.build(nfjax.load_config("one-item", PAPER_GRID).model, 0.1, PLAIN_STEPS)
-    batch = max((2, 4, 8, 16), key=lambda batch: plain_rate(plain, batch, seconds / 6))
+    simulate = peers.plain_jax(nfjax.load_config("one-item", PAPER_GRID), STEPS)
+    plain = Repeated(simulate, (2, 4, 8, 16), gradient=False)
 
     def ours():
         return run.trials * run.steps / timed(lambda: nfjax.simulate(config.model, run))
 
     ours()
-    return np.max([(ours(), plain_rate(plain, batch, seconds)) for _ in range(3)], axis=0)
+    return np.max([(ours(), plain.lap(seconds)) for _ in range(3)], axis=0)
 
 
 def main():

@@ -3,7 +3,7 @@
 python benchmarks/spiking.py
 """
 
-from throughput import timed
+from sides import timed
 
 import nfjax
 

@@ -1,73 +1,99 @@
-"""Trial-steps per second of nfjax beside plain JAX, on the same grid and dt, in one run.
+"""Trial-steps a second of nfjax beside its peers, on the same grid and dt.
 
     python benchmarks/throughput.py [CASE ...] [--seconds 3] [--rounds 3]
 
-nfjax is timed through `nfjax.simulate`, with its checks, tracking, records and statistics. Plain
-JAX is timed at its best batch size. Neither time includes compilation. The two take turns, and
-the best round of each counts, because other work on a machine only ever slows a run.
+As a command it compares with plain JAX only. The sides take turns, and the best round of each
+counts, because other work on a machine only ever slows a run.
 """
 
 import argparse
-import time
-from dataclasses import replace
+import math
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 
-import jax
-import plain_jax
+import sides
+from cases import CASES
+from tables import throughput_table
 
-import nfjax
-
-TARGETS = {"coupled-bumps": 100, "smooth-bumps": 8, "double-ring": 2.5, "one-item": 1.5}
-BATCHES = (4, 8, 16, 32, 64, 128, 256, 512, 1024)
-PLAIN_STEPS = 100
-
-
-def timed(action):
-    started = time.perf_counter()
-    action()
-    return time.perf_counter() - started
+# Peers agree with nfjax if within this many combined standard errors.
+AGREEING = 4
+# Several processes share one GPU here.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+_held = {}  # in a side's own process
 
 
-def plain_rate(simulate, batch, seconds):
-    keys = jax.random.split(jax.random.key(0), batch)
-    simulate(keys).block_until_ready()
-    elapsed = calls = 0
-    while elapsed < seconds:
-        elapsed, calls = elapsed + timed(lambda: simulate(keys).block_until_ready()), calls + 1
-    return calls * batch * PLAIN_STEPS / elapsed
+def _make(name, case):
+    try:
+        side = _held["side"] = sides.make_side(name, CASES[case])
+    except NotImplementedError as reason:
+        return {"skipped": str(reason)}
+    return {"path": side.path, "batch": side.batch, "compile_seconds": side.compile_seconds}
 
 
-def compare(name, seconds, rounds):
-    config = nfjax.load_config(name)
-    model, run, track = config.model, config.run, config.track
-    plain = plain_jax.build(model, run.dt, PLAIN_STEPS, track.bumps)
-    batches = [batch for batch in BATCHES if batch * model.domain.points < 2**21]
-    batch = max(batches, key=lambda batch: plain_rate(plain, batch, seconds / 6))
+def _lap(seconds):
+    return _held["side"].lap(seconds)
 
-    def ours():
-        return run.trials * run.steps / timed(lambda: nfjax.simulate(model, run, track))
 
-    run = replace(run, trials=max(run.trials // 8, 64), theory="off")
-    for _ in range(2):  # size the ensemble to last `seconds`; each new size compiles once
-        ours()
-        run = replace(run, trials=max(int(ours() * seconds / run.steps), 64))
-    ours()
-    rates = [(ours(), plain_rate(plain, batch, seconds)) for _ in range(rounds)]
-    return nfjax.plan(model, run, track).path, batch, *map(max, zip(*rates, strict=True))
+def _finish():
+    statistics, (host, device) = _held["side"].statistics(), sides.peak_megabytes()
+    return {"statistics": statistics, "peak_megabytes": host, "device_peak_megabytes": device}
+
+
+def worst_gap(first, second):
+    """Between two sides' statistics, in combined standard errors. A missing one is infinite."""
+    pairs = ((first[name], second[name]) for name in first)
+    gaps = [abs(a - b) / math.hypot(a_se, b_se) for (a, a_se), (b, b_se) in pairs]
+    return max(gaps) if all(map(math.isfinite, gaps)) else math.inf
+
+
+def compare(case, peers, seconds, rounds):
+    found, pools = {}, {}
+    with ExitStack() as stack:
+        for name in ("nfjax", *peers):
+            pool = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+            found[name] = pool.submit(_make, name, case).result()
+            if "skipped" not in found[name]:
+                pools[name], found[name]["laps"] = pool, []
+        for _ in range(rounds):
+            for name, pool in pools.items():
+                found[name]["laps"].append(pool.submit(_lap, seconds).result())
+        for name, pool in pools.items():
+            found[name] |= pool.submit(_finish).result() | {"rate": max(found[name]["laps"])}
+    for one in (found[name] for name in peers if name in pools):
+        gap = worst_gap(found["nfjax"]["statistics"], one["statistics"])
+        one |= {
+            "ratio": found["nfjax"]["rate"] / one["rate"],
+            "gap": gap,
+            "agrees": gap <= AGREEING,
+        }
+    return {"target": CASES[case].target, "sides": found}
+
+
+def add_options(parser, cases):
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES), default=cases)
+    parser.add_argument("--seconds", type=float, default=3, help="length of one measurement")
+    parser.add_argument("--rounds", type=int, default=3)
+
+
+def read_options(parser):
+    options = parser.parse_args()
+    for name in set(options.cases) - CASES.keys():
+        parser.error(f"there is no case '{name}'. Use one of: {', '.join(CASES)}")
+    if not (options.seconds > 0 and options.rounds > 0):
+        parser.error("--seconds and --rounds must be above 0")
+    return options
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cases", nargs="*", default=list(TARGETS))
-    parser.add_argument("--seconds", type=float, default=3, help="length of one measurement")
-    parser.add_argument("--rounds", type=int, default=3)
-    options = parser.parse_args()
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; rates in trial-steps/s\n")
-    print("| case | path | nfjax | plain JAX | its batch | ratio | target |")
-    print("|---|---|---|---|---|---|---|")
-    for name in options.cases:
-        path, batch, ours, plain = compare(name, options.seconds, options.rounds)
-        cells = (name, path, f"{ours:,.0f}", f"{plain:,.0f}", batch, f"{ours / plain:.1f}")
-        print("|", " | ".join(map(str, (*cells, TARGETS.get(name, "")))), "|", flush=True)
+    add_options(parser, [name for name, case in CASES.items() if case.target])
+    options = read_options(parser)
+    found = {
+        one: compare(one, ["plain JAX"], options.seconds, options.rounds) for one in options.cases
+    }
+    print(throughput_table(found))
 
 
 if __name__ == "__main__":

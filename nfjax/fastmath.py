@@ -1,8 +1,10 @@
-"""Polynomials for float32 functions that XLA's CPU backend does not vectorise."""
+"""Polynomials for float32 functions that XLA's CPU backend does not vectorise well."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -22,6 +24,7 @@ def _coefficients() -> dict[str, list[float]]:
     return {
         "sin": _fit(lambda square: np.sin(np.pi * np.sqrt(square)) / np.sqrt(square), 6),
         "cos": _fit(lambda square: np.cos(np.pi * np.sqrt(square)), 6),
+        "exp2": _fit(np.exp2, 5),
         "arccos": _fit(lambda value: np.arccos(value) / np.sqrt(1 - value), 7),
     }
 
@@ -49,3 +52,21 @@ def arccos(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     else:
         angle = 2 * jnp.arcsin(safe_sqrt((1 - size) / 2))
     return jnp.where(value < 0, jnp.pi - angle, angle)
+
+
+@jax.custom_jvp
+def sigmoid(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """It keeps its relative precision far below threshold."""
+    if value.dtype != jnp.float32:
+        return jax.nn.sigmoid(value)
+    power = value * -math.log2(math.e)
+    power = jnp.where(power > 126, 126, jnp.where(power < -126, -126, power))
+    whole = jnp.floor(power)
+    # Adding 2^23 leaves a whole number in the low bits, from where it moves to the exponent.
+    exponent = jax.lax.bitcast_convert_type(whole + (2.0**23 + 127), jnp.int32) << 23
+    return 1 / (
+        1 + _horner("exp2", power - whole) * jax.lax.bitcast_convert_type(exponent, jnp.float32)
+    )
+
+
+sigmoid.defjvps(lambda change, result, _: change * result * (1 - result))

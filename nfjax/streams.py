@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from nfjax.fastmath import cos_sin_pi
 
 INDEX_BITS = 22
+MANY = 32  # pairs a trial
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
@@ -71,6 +72,22 @@ class Stream(NamedTuple):
 
     def pair(self, source: int, index: Any) -> tuple[Float[Array, "trials ..."], ...]:
         """Two independent standard normals."""
+        if np.size(index) < MANY:
+            return self._normals(source, index)
+
+        def packed() -> Array:
+            return jax.lax.complex(*self._normals(source, index))
+
+        # XLA's CPU backend would run the cipher again for each use of either normal. As one complex
+        # array out of a branch, which it cannot fuse across, they are computed once.
+        def once() -> Array:
+            blank = jnp.zeros((len(self.trials), np.size(index)), complex)
+            return jax.lax.cond(self.step > np.iinfo(np.int32).min, packed, lambda: blank)
+
+        both = jax.lax.platform_dependent(cpu=once, default=packed)
+        return both.real, both.imag
+
+    def _normals(self, source: int, index: Any) -> tuple[Float[Array, "trials ..."], ...]:
         first, second = self.bits(source, index)
         radius = jnp.sqrt(-2 * jnp.log(_uniform(first)))
         cos, sin = cos_sin_pi(jax.lax.bitcast_convert_type(second, jnp.int32) * 2.0**-31)

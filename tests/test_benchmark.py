@@ -1,28 +1,61 @@
-"""The benchmark's plain-JAX peer must solve the same problem, or its ratios mean nothing."""
+"""The benchmark's peers must solve the same problem, or its ratios mean nothing."""
 
-import jax
+import json
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
-import plain_jax
 import pytest
+from cases import CASES
 from helpers import assert_agrees
+from peers import PEERS
+from throughput import worst_gap
 
 import nfjax as nf
 
+TRIALS, STEPS = 1000, 100
+SMALLER = {
+    "one-item": {"domain.length": 28.8, "domain.points": 288},
+    "coupled-bumps": {"domain.points": 64},
+    "smooth-bumps": {"domain.points": 64},
+    "coupled-fronts": {"domain.points": 128},
+    "double-ring": {"N": 120},
+    "spiking": {"N": 120},
+    "interfaces": {},
+    "torus": {"domain.points": 20},
+}
+
 
 @pytest.mark.parametrize(
-    ("name", "smaller"),
-    [
-        pytest.param("coupled-bumps", {"domain.points": 64}, marks=pytest.mark.slow),
-        pytest.param("double-ring", {"N": 120, "run.settle": 0}, marks=pytest.mark.slow),
-        ("one-item", {"domain.length": 28.8, "domain.points": 288}),
-    ],
+    "name",
+    [one if one == "one-item" else pytest.param(one, marks=pytest.mark.slow) for one in SMALLER],
 )
-def test_plain_jax_gives_the_same_variance(name, smaller):
-    trials, steps = 1500, 100
-    dt = nf.load_config(name).run.dt
-    config = nf.load_config(
-        name, smaller | {"run.theory": "off", "run.trials": trials, "run.duration": steps * dt}
-    )
-    simulate = plain_jax.build(config.model, dt, steps, config.track.bumps)
-    variance = np.var(simulate(jax.random.split(jax.random.key(0), trials))[:, 0], ddof=1)
-    assert_agrees(nf.run_config(config), "variance", variance, variance * np.sqrt(2 / trials))
+def test_peers_give_the_same_statistics(name):
+    case = CASES[name]
+    changes = {"run.trials": TRIALS, "run.duration": STEPS * case.config().run.dt}
+    config = case.config(SMALLER[name] | changes)
+    data = nf.run_config(config)
+    data = data.isel(axis=0) if "axis" in data.dims else data
+    for peer in set(PEERS) - ({"Diffrax"} if name == "spiking" else set()):
+        values = PEERS[peer](config, STEPS)(0, TRIALS)
+        variance = np.var(values, ddof=1)
+        assert_agrees(data, "variance", variance, variance * np.sqrt(2 / TRIALS))
+        assert_agrees(data, "mean", values.mean(), np.sqrt(variance / TRIALS))
+
+
+def test_a_gap_is_in_combined_errors_and_a_missing_value_disagrees():
+    ours = {"mean": [0, 3], "variance": [1, 1]}
+    assert worst_gap(ours, {"mean": [10, 4], "variance": [1, 1]}) == 2
+    assert worst_gap(ours, {"mean": [0, 4], "variance": [np.nan, 1]}) == np.inf
+
+
+@pytest.mark.slow
+def test_suite_writes_its_three_files(tmp_path):
+    script = Path(__file__).parent.parent / "benchmarks/run.py"
+    options = ["interfaces", "--seconds", "0.2", "--rounds", "1", "--out", tmp_path]
+    subprocess.run([sys.executable, script, *options], check=True)
+    results = json.loads((tmp_path / "benchmarks.json").read_text())
+    assert all(results["cases"]["interfaces"]["sides"][peer]["agrees"] for peer in PEERS)
+    assert results["machine"]["versions"] in (tmp_path / "benchmarks.md").read_text()
+    assert (tmp_path / "benchmarks.png").stat().st_size > 10_000

@@ -22,8 +22,9 @@ def delayed_ring(delay, speed, noise=None):
     return nf.Model(nf.Ring(6, 13), [nf.Layer("a", jnp.tanh, jnp.cos)], links, noise)
 
 
-@pytest.mark.parametrize("speed", [None, 4.3])
+@pytest.mark.parametrize("speed", [None, 9.3, 2.1])
 def test_fields_match_a_numpy_loop_with_all_its_history(speed):
+    """The lower speed has bands by distance, and the higher by age."""
     dt, dx = 0.05, 6 / 13
     data = nf.simulate(delayed_ring(0.33, speed), short_run(dt=dt, trials=1, keep_fields=1))
     x = data["x"].values
@@ -73,7 +74,7 @@ def test_gradients_reach_delay_and_speed(calculus):
         mean = jax.jit(lambda p: ensemble(p).mean[-1, 0])
         for name, found in jax.grad(mean)(at).items():
             high, low = (mean(at | {name: at[name] + h}) for h in (1e-6, -1e-6))
-            assert found == pytest.approx((high - low) / 2e-6, rel=0.01)
+            assert found == pytest.approx(float(high - low) / 2e-6, rel=0.01)
         assert np.isnan(mean(at | {"delay": 1.0}))  # beyond the planned memory
 
 

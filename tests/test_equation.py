@@ -1,5 +1,6 @@
 """The noise-free equation against closed forms and plain NumPy loops."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -133,3 +134,13 @@ def test_heun_converges_at_second_order_and_euler_at_first():
 def test_a_front_is_not_tracked_as_a_bump():
     with pytest.raises(nf.InputError, match='kind = "front"'):
         nf.plan(front(), short_run())
+
+
+def test_sigmoid_keeps_its_relative_precision_and_its_slope():
+    u = np.linspace(-60, 60, 4001, dtype=np.float32)
+    rate, exact = nf.Sigmoid(0, 1), 1 / (1 + np.exp(-u.astype(float)))
+    np.testing.assert_allclose(rate(u), exact, rtol=1e-5)
+    np.testing.assert_allclose(jax.vmap(jax.grad(rate))(u), exact * (1 - exact), atol=3e-7)
+    np.testing.assert_allclose(
+        rate(np.float32([-np.inf, np.inf, np.nan])), [0, 1, np.nan], 0, 1e-37
+    )

@@ -102,7 +102,7 @@ def test_theory_gradient_runs_through_a_variable():
 def test_normalised_bump_has_its_gaussian_closed_form():
     solution = nf.steady_state(nf.load_config("normalisation").model)
     critical = 1 / (8 * np.sqrt(2 * np.pi) * 0.5)
-    peak = (1 + np.sqrt(1 - 0.1 / critical)) / (4 * np.sqrt(np.pi) * 0.5 * 0.1)
+    peak = (1 + np.sqrt(1 - 0.05 / critical)) / (4 * np.sqrt(np.pi) * 0.5 * 0.05)
     assert solution.profile.max() == pytest.approx(peak, rel=1e-4)
     assert solution.eigenvalues[1] == pytest.approx(-0.5, abs=1e-3)
 

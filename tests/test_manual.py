@@ -1,6 +1,7 @@
 """The manual's examples run, and its links and tables match the product."""
 
 import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -17,12 +18,36 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/networks.md", "docs/gradients.md"]
+    "page",
+    ["README.md", "docs/python.md", "docs/networks.md", "docs/extensions.md"]
+    + [pytest.param("docs/gradients.md", marks=pytest.mark.slow)],
 )
 def test_python_examples_run(page, capsys):
     exec("\n".join(blocks(page, "python")), {})
     printed = capsys.readouterr().out
     assert printed and "nan" not in printed
+
+
+@pytest.mark.slow
+def test_tutorial_runs_from_top_to_bottom(nfjax_command, tmp_path, capsys):
+    (tmp_path / "pair.toml").write_text(blocks("docs/tutorial.md", "toml")[0])
+    printed = ""
+    for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
+        status, output, warnings = nfjax_command(*shlex.split(line)[1:])
+        assert status == 0 and "Warning" not in warnings and "No theory" not in output
+        printed += output
+    assert "Resumed: 500 trials" in printed
+    exec("\n".join(blocks("docs/tutorial.md", "python")), {})
+    simulated, predicted, slope = map(float, capsys.readouterr().out.split())
+    assert simulated == pytest.approx(predicted, rel=4 * (2 / 1000) ** 0.5) and slope > 0
+
+
+def test_config_fragments_load(tmp_path):
+    torus, local, stimuli = blocks("docs/extensions.md", "toml")
+    run = "[run]\ndt = 0.1\nduration = 1\nrecord_every = 1\ntrials = 1\n"
+    (tmp_path / "all.toml").write_text(torus + local + stimuli + run)
+    model = nfjax.load_config(tmp_path / "all.toml").model
+    assert (model.domain.shape, len(model.rows), len(model.stimuli)) == ((32, 36), 3, 2)
 
 
 def test_example_figure_passes(nfjax_command, tmp_path):

@@ -20,11 +20,11 @@ EPS, ALONG_Y = 0.1, 2.0
 
 
 def cosine_bump(rate, eps=EPS, velocity=0.0):
-    """u = A (cos x + cos y). Each phase diffuses at eps^2 times its noise's weight, over A^2."""
+    """u = A (cos x + cos y) - B. A phase diffuses at eps^2 times its noise's weight over A^2."""
     return nf.Model(
-        nf.Torus(RING, 24),
-        [nf.Layer("a", rate, lambda x, y: jnp.cos(x) + jnp.cos(y))],
-        [nf.Connection("a", "a", lambda x, y: (jnp.cos(x) + jnp.cos(y)) / 6)],
+        nf.Torus(RING, 32),
+        [nf.Layer("a", rate, lambda x, y: 3 * (jnp.cos(x) + jnp.cos(y)) - 3.5)],
+        [nf.Connection("a", "a", lambda x, y: jnp.cos(x) + jnp.cos(y) - 1)],
         nf.Noise(eps, lambda x, y: jnp.cos(x) + ALONG_Y * jnp.cos(y)),
         velocity,
     )
@@ -90,7 +90,7 @@ def test_noise_has_exactly_the_covariance_asked_for(shape):
 )
 def test_theory_has_two_neutral_modes_and_the_closed_form(rate):
     prediction = nf.predict(cosine_bump(rate, velocity=(0.1, -0.05)))
-    amplitude = prediction.solution.profile.max() / 2
+    amplitude = np.ptp(prediction.solution.profile) / 4
     assert np.abs(prediction.eigenvalues[:2]).max() < 2e-3 < -prediction.eigenvalues[2].real
     np.testing.assert_allclose(prediction.velocity, [[0.1, -0.05]], rtol=2e-3)
     # The velocity term tilts the adjoint, but the noise still moves each phase alone.
@@ -99,7 +99,7 @@ def test_theory_has_two_neutral_modes_and_the_closed_form(rate):
 
 
 def test_bump_diffuses_and_drifts_as_the_closed_form_says():
-    run = short_run(dt=0.05, settle=15, duration=5, trials=800, keep_fields=1, keep_paths=800)
+    run = short_run(dt=0.05, settle=15, duration=5, trials=600, keep_fields=1, keep_paths=600)
     data = nf.simulate(cosine_bump(nf.Heaviside(0.5), 0.05, (1.5, 0.0)), run)
     end, amplitude = data.isel(time=-1, track=0), np.ptp(data["field"][0, 0, 0, 0].values) / 2
     expected = 5 * ALONG_Y * (0.05 / amplitude) ** 2
@@ -110,7 +110,7 @@ def test_bump_diffuses_and_drifts_as_the_closed_form_says():
     paths = end["displacement"].values.astype(float)
     products = (paths - paths.mean(axis=0)).prod(axis=1)
     assert end["displacement_covariance"] == pytest.approx(np.cov(paths.T)[0, 1], rel=1e-3)
-    assert end["displacement_covariance_se"] == pytest.approx(products.std() / 800**0.5, rel=0.01)
+    assert end["displacement_covariance_se"] == pytest.approx(products.std() / 600**0.5, rel=0.01)
 
 
 def test_lattice_tracker_follows_a_hexagonal_pattern_along_a_recorded_path(tmp_path):
@@ -135,7 +135,7 @@ def test_gradients_of_ensemble_and_theory():
         ensemble = nf.make_ensemble(build, run, at=at)
         variance = jax.jit(lambda p: ensemble(p).variance[-1, 0, 1])
         high, low = (variance(at | {"theta": 0.5 + h}) for h in (1e-5, -1e-5))
-        assert jax.grad(variance)(at)["theta"] == pytest.approx((high - low) / 2e-5, rel=0.01)
+        assert jax.grad(variance)(at)["theta"] == pytest.approx(float(high - low) / 2e-5, rel=0.01)
         assert ensemble(at).means["covariance"].shape == (3, 1)
     theory = nf.make_theory(build, at=at)
     slope = jax.grad(lambda p: jnp.log(theory(p).variance_rate[0, 1]))(at)

@@ -79,7 +79,7 @@ def _check_item_equation(survey: Survey, tracker: Tracker, equation: str) -> Non
 
 
 def _check_delays(survey: Survey, run: Run) -> None:
-    for number, (shortest, extra) in enumerate(survey.samples.delays, start=1):
+    for number, (shortest, extra, _) in enumerate(survey.samples.delays, start=1):
         values = (shortest + extra) / run.dt * survey.model.domain.points
         if values > MAX_DELAYED_VALUES:
             raise InputError(

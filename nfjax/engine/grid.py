@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nfjax.engine.crossings import Crossings
 from nfjax.engine.noise import GridNoise, Mixer, grid_noise, waves
 from nfjax.engine.path import Moment, Path, Unknowns
 from nfjax.engine.spikes import Spiking
@@ -31,14 +32,18 @@ class GridPath(Path):
     noises: tuple[GridNoise | None, ...]
     amplitudes: tuple[Function | None, ...]
     spiking: Spiking | None
+    crossings: Crossings | None
     harmonic: Int[Array, ""]
 
     def __init__(self, model: Model, structure: Structure, harmonic: int, dt: Array) -> None:
         self.equation, self.harmonic = FieldEquation(model, structure, dt), jnp.int32(harmonic)
         self.spiking = Spiking(model, dt) if model.spikes else None
-        self.probe = None
+        self.probe = self.crossings = None
         if not isinstance(model.domain, Torus):
             self.probe = jnp.concatenate(waves(model.domain, [harmonic])).T * model.domain.dx
+            if most := structure.crossings:
+                equation = self.equation
+                self.crossings = Crossings(equation.synapses, equation.rates, self.probe, most)
         self.mixer = Mixer(model, structure)
         self.noises = tuple(
             grid_noise(model, layer, form, dt) if form else None
@@ -53,11 +58,36 @@ class GridPath(Path):
         return Unknowns(tuple(field[None] for field in fields))
 
     def drift(self, unknowns: Unknowns, now: Moment) -> tuple[Unknowns, tuple[View, ...]]:
+        if self.crossings:
+            return self._drift_by_crossings(self.crossings, unknowns.own, now)
         fields, firing = unknowns.own, self.equation.firing(unknowns.own)
         views = tuple(self._view(k, rate, fields[k], now) for k, rate in enumerate(firing))
         sent = self._sent(fields, firing, now)
         slopes = self.equation(fields, now.t, now.origin, firing, now.weights, sent, now.past)
         return Unknowns(slopes), views
+
+    def _drift_by_crossings(
+        self, crossings: Crossings, fields: Fields, now: Moment
+    ) -> tuple[Unknowns, tuple[View, ...]]:
+        """In a step when any trial has more crossings than planned, the block takes the FFT."""
+        equation, probe = self.equation, jnp.asarray(self.probe)
+        found = crossings.find(fields, equation.domain)
+
+        def by_steps() -> tuple[Fields, list[Array]]:
+            return crossings.synaptic(found, equation.synapses, now.t), list(
+                map(crossings.sums, found)
+            )
+
+        def by_transform() -> tuple[Fields, list[Array]]:
+            firing = equation.firing(fields)
+            return equation.synapses(firing, now.t), [contract(rate, probe) for rate in firing]
+
+        complete = jnp.stack([one.complete for one in found]).all()
+        synaptic, sums = jax.lax.cond(complete, by_steps, by_transform)
+        views = (
+            View(one[:, 0], one[:, 1], u, now.origin) for one, u in zip(sums, fields, strict=True)
+        )
+        return Unknowns(equation.given(synaptic, fields, (), now.t, now.origin)), tuple(views)
 
     def remember(self, unknowns: Unknowns, now: Moment) -> Any:
         synapses, past = self.equation.synapses, now.past

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,9 @@ MAX_GAIN_HARMONICS = 12
 MAX_GAIN_ORDER = 128
 # An FFT costs about as much, per point and per halving, as this many rows of a matrix product.
 ROWS_PER_FFT_STAGE = 4
+# In such stages: finding a layer's crossings, and adding the response to one of them.
+SEARCH_STAGES, CROSSING_STAGES = 5, 1
+FEWEST_POINTS_FOR_CROSSINGS = 128
 
 
 @dataclass(frozen=True)
@@ -49,15 +52,50 @@ def make_plan(surveys: Sequence[Survey], tracker: Tracker, runs: Sequence[Run]) 
             )
         return Plan(asked, "run.path asks for it", structure)
     if not_modal:
-        return Plan("grid", not_modal, structure)
+        return _on_grid(surveys, structure, not_modal)
     if not not_edges:
         reason = "the rates are Heaviside, and each field stays within harmonics 0 and 1"
         return Plan("edges", reason, structure)
     count = len(spanned_harmonics(structure))
     span = f"the kernels and the noise span {count} Fourier harmonic{'s' * (count > 1)}"
     if not _modal_is_cheaper(model, structure):
-        return Plan("grid", f"{span}, too many for the modal path to gain", structure)
+        return _on_grid(surveys, structure, f"{span}, too many for the modal path to gain")
     return Plan("modal", f"{span}; not edges, because {not_edges}", structure)
+
+
+def _on_grid(surveys: Sequence[Survey], structure: Structure, reason: str) -> Plan:
+    if most := _crossings(surveys, structure):
+        reason += "; convolutions are summed over the threshold crossings"
+    return Plan("grid", reason, replace(structure, crossings=most))
+
+
+def _crossings(surveys: Sequence[Survey], structure: Structure) -> int:
+    """How many a layer is expected to have, or 0 if transforms are the better way."""
+    model, points = surveys[0].model, surveys[0].model.domain.points
+    ragged = any(form and form.kind == "white" for form in structure.noises)
+    others = model.locals or model.spikes or model.dense_layers or structure.delays
+    steps = all(uses_active_fraction(layer.rate) for layer in model.layers) and not others
+    uniform = all(gain is None for gain in structure.gain_of)
+    if (
+        ragged
+        or not (steps and uniform)
+        or len(model.axes) > 1
+        or points < FEWEST_POINTS_FOR_CROSSINGS
+    ):
+        return 0
+    most = max(2 * max(model.homes.count(k), 1) for k in range(len(model.layers)))
+    for one in surveys:
+        for layer, u in zip(one.model.layers, one.samples.cued, strict=True):
+            active = u > float(layer.rate.threshold)  # type: ignore[attr-defined]
+            most = max(most, int((active != np.roll(active, 1)).sum()))
+    pairs = {(source, target) for _, source, target in model.links}
+    transforms = len({source for source, _ in pairs}) + len(structure.groups)
+    stages = transforms * math.log2(points) * (1 if isinstance(model.domain, Ring) else 2)
+    return (
+        most
+        if SEARCH_STAGES * len(model.layers) + CROSSING_STAGES * most * len(pairs) < stages
+        else 0
+    )
 
 
 def _against_modal(model: Model, structure: Structure) -> str | None:

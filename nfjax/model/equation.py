@@ -82,6 +82,12 @@ class FieldEquation(eqx.Module):
         synaptic = list(self.synapses(sent, t, origin, past))
         for layer, extra in self.dense(sent, weights).items() if self.dense else ():
             synaptic[layer] += extra
+        return self.given(tuple(synaptic), fields, firing, t, origin)
+
+    def given(
+        self, synaptic: Fields, fields: Fields, firing: Fields, t: Array, origin: Any
+    ) -> Fields:
+        """The same, once the input from all connections is known."""
         changes = {
             layer: total - fields[layer] + evaluate(self.inputs[layer], *self._place(origin), t)
             for layer, total in enumerate(synaptic)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nfjax.fastmath import sigmoid
 from nfjax.model.domains import Domain
 from nfjax.model.functions import Scalar, as_number, evaluate
 
@@ -43,7 +44,7 @@ class Sigmoid(eqx.Module):
         self.gain = as_number(gain, "rate.gain")
 
     def __call__(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return jax.nn.sigmoid(self.gain * (u - self.threshold))
+        return sigmoid(jnp.asarray(self.gain * (u - self.threshold)))
 
 
 class ReLU(eqx.Module):

@@ -70,6 +70,7 @@ def general_structure(model: Model, example: Model, structure: Structure) -> Str
         gain_of=tuple(k if callable(one.gain) else None for k, one in enumerate(model.connections)),
         groups=tuple((layer,) for layer in range(len(model.layers))),
         driven=True,
+        crossings=0,
         timed_inputs=varies_in_time(model),
         noises=tuple(
             replace(form, multiplicative=depends_on(noise.amplitude)) if noise and form else None
@@ -111,9 +112,11 @@ def within_structure(model: Model, structure: Structure, path: str, dt: Any) -> 
     within = jnp.asarray(True)
     for index, one in enumerate(model.connections):
         if one.delay is not None or one.speed is not None:
-            taps, depth = dict(structure.delays).get(index, (2, 1))
-            shortest, extra = jax.lax.stop_gradient(delay_range(one, domain) / dt)
-            within &= (shortest >= 0) & (shortest <= depth - taps + 1) & (extra <= taps - 1.5)
+            shortest, extra, cells = jax.lax.stop_gradient(delay_range(one, domain))
+            room = dict(structure.delays).get(index)
+            within &= (
+                room.holds(shortest / dt, extra / dt, cells) if room else shortest + extra == 0
+            )
     for spectrum, allowed in spectra:
         size = jnp.abs(jax.lax.stop_gradient(spectrum))
         stray = jnp.where(np.isin(np.arange(len(size)), list(allowed)), 0, size)

@@ -49,6 +49,8 @@ class Structure:
     gain_harmonics: tuple[Harmonics, ...]
     # The delayed connections, by their index.
     delays: tuple[tuple[int, Delay], ...] = ()
+    # Up to this many threshold crossings a layer, convolutions are summed over them.
+    crossings: int = 0
 
 
 def survey(model: Model) -> Survey:

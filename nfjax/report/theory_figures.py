@@ -29,7 +29,7 @@ def theory_figure(prediction: Prediction, tracks: Sequence[str], title: str) -> 
     spectrum.axvline(0, color="0.7", lw=0.8)
     spectrum.plot(solution.eigenvalues.real, solution.eigenvalues.imag, "o", color=COLOURS[0])
     spectrum.set(xlabel="eigenvalue, real part", ylabel="imaginary part")
-    if np.abs(solution.eigenvalues.imag).max() < 1e-6:
+    if np.abs(solution.eigenvalues.imag).max() < 1e-3:
         spectrum.set_ylim(-1, 1)
     if prediction._plane:
         for axes, index in ((adjoint, 0), (potential, 1)):

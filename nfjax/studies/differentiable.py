@@ -19,6 +19,7 @@ from nfjax.hosting import on_host
 from nfjax.model.drive import VelocityTrace
 from nfjax.model.network import Model
 from nfjax.model.span import built_alike, general_structure, hides_tracers, within_structure
+from nfjax.model.stimuli import Stimulus
 from nfjax.numerics import with_array_leaves
 from nfjax.observe.trackers import Tracker, default_tracker, track_names
 from nfjax.streams import seed_key
@@ -42,9 +43,12 @@ class _Anchored(eqx.Module):
 
 
 def _anchors(model: Model) -> list[Any]:
-    times = [one.time for one in model.velocities if isinstance(one, VelocityTrace)]
-    times += [t for one in model.stimuli for t in (one.start, one.stop) if t is not None]
-    return [*jax.tree.leaves(model.domain), *times]
+    # tree_at shows an empty tuple as a leaf, so these are found among the leaves.
+    kinds = VelocityTrace | Stimulus
+    timed = jax.tree.leaves((model.velocity, model.stimuli), lambda one: isinstance(one, kinds))
+    names = "time", "start", "stop"
+    times = (getattr(one, name, None) for one in timed if isinstance(one, kinds) for name in names)
+    return jax.tree.leaves([model.domain, *times])
 
 
 def _vary(source: Source, at: Any, run: Run, track: Tracker | None) -> tuple[Variation, Any, Any]:

@@ -16,7 +16,7 @@ from nfjax.studies import measures
 from nfjax.studies.job import Point
 from nfjax.theory.profiles import sampled
 
-BINS = 40
+BINS = 32
 WAVES = 3
 # Waves are sought at this many places to each turn that they make across the map.
 OVERSAMPLING = 8

@@ -17,6 +17,7 @@ MAX_ROUNDS = 60
 # The first shift, in units of the slowest decay rate, stands for 0. The rest are this far apart.
 LEAST_SHIFT, SHIFT_RATIO = 1e-3, 5
 REFINED_MODES = 8
+ROUGH, ROUGH_ROUNDS = 1e-3, 10
 
 
 def extend(basis: Vectors, rows: Vectors) -> Vectors:
@@ -51,7 +52,7 @@ def grown_basis(
     count = int(np.log(10 * fastest / slowest) / np.log(SHIFT_RATIO)) + 2
     shifts = [LEAST_SHIFT * slowest, *np.geomspace(slowest / 10, fastest, count)]
 
-    def for_resolvents(matrix: np.ndarray) -> list[Vectors]:
+    def for_resolvents(matrix: np.ndarray, rounds: int) -> list[Vectors]:
         found, wanted = [], basis @ seeds.T
         for shift in shifts:
             solved = np.linalg.solve(shift * np.eye(len(matrix)) - matrix.T, wanted).T
@@ -60,21 +61,21 @@ def grown_basis(
             found.append(precondition(left[np.linalg.norm(left, axis=1) > tolerance], shift))
         return found
 
-    def for_modes(matrix: np.ndarray) -> list[Vectors]:
+    def for_modes(matrix: np.ndarray, rounds: int) -> list[Vectors]:
         values, vectors = np.linalg.eig(matrix.T)
         leading = np.argsort(-values.real)[: REFINED_MODES + len(seeds)]
         values, vectors = values[leading], vectors[:, leading].T
         left = vectors @ images - values[:, None] * (vectors @ basis)
+        errors = np.linalg.norm(left, axis=1) / slowest
         # Modes near the decay rates lie in a crowd, and matter neither for drift nor for stability.
-        open_ = (np.linalg.norm(left, axis=1) > TOLERANCE * slowest) & (
-            values.real > -0.7 * slowest
-        )
+        crowded = values.real < -0.7 * slowest
+        open_ = np.where(crowded, (errors > ROUGH) & (rounds < ROUGH_ROUNDS), errors > TOLERANCE)
         return [precondition(np.concatenate([left[open_].real, left[open_].imag]), 0.0)]
 
     for corrections in (for_resolvents, for_modes):
-        for _ in range(MAX_ROUNDS):
+        for rounds in range(MAX_ROUNDS):
             known = len(basis)
-            basis = extend(basis, unit_rows(np.concatenate(corrections(images @ basis.T))))
+            basis = extend(basis, unit_rows(np.concatenate(corrections(images @ basis.T, rounds))))
             if len(basis) == known:
                 break
             images = np.concatenate([images, adjoint(basis[known:])])

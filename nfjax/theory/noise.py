@@ -34,7 +34,9 @@ def noise_covariance(model: Model, profile: Any, covectors: Any) -> Any:
             weighted[layer] = smoothed[layer] = rows / xp.sqrt(dx)
             continue
         # On a line, the longer ring turns a product with a Toeplitz matrix into a convolution.
-        column = xp.asarray(_correlation_samples(noise.correlation, domain))
+        column = xp.asarray(
+            (correlation_samples if traced else _correlation_samples)(noise.correlation, domain)
+        )
         shape = domain.shape if isinstance(domain, Torus) else column.shape
         # Layers that share noise have correlations of one shape, so each is scaled to 1 at lag 0.
         scale, axes = xp.sqrt(xp.where(column[0] > 0, column[0], 1)), range(-len(shape), 0)
