@@ -21,13 +21,9 @@ def throughput_table(cases):
     for name, case in cases.items():
         ours, *others = case["sides"].values()
         gap = max((one["gap"] for one in others if "gap" in one), default=None)
-        rows.append(
-            [name, ours["path"], f"{ours['rate']:,.0f}", *map(against, others)]
-            + [
-                f"{case['target']}x" if case["target"] else "",
-                "" if gap is None else f"{gap:.1f} SE",
-            ]
-        )
+        target = f"{case['target']}x" if case["target"] else ""
+        cells = name, ours["path"], f"{ours['rate']:,.0f}", *map(against, others)
+        rows.append([*cells, target, "" if gap is None else f"{gap:.1f} SE"])
     return _table(["case", "path", "nfjax", *_peers(cases), "target", "worst gap"], rows)
 
 

@@ -29,9 +29,9 @@ if TYPE_CHECKING:
     from nfjax.studies.differentiable import make_ensemble, make_theory
     from nfjax.studies.simulate import plan, simulate, sweep
     from nfjax.theory.continuation import continuation, steady_state
+    from nfjax.theory.pattern import NoTheory
     from nfjax.theory.periodic import periodic_pattern
     from nfjax.theory.route import predict
-    from nfjax.theory.steady import NoTheory
 
 __all__ = [
     "Bump",
@@ -99,7 +99,7 @@ _HOMES = {
     "theory.continuation": ["continuation", "steady_state"],
     "theory.periodic": ["periodic_pattern"],
     "theory.route": ["predict"],
-    "theory.steady": ["NoTheory"],
+    "theory.pattern": ["NoTheory"],
 }
 
 

@@ -271,7 +271,7 @@ def new(
 
 def main() -> None:
     # Importing and tracing make millions of long-lived objects, which frequent collections rescan.
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     try:
         app(prog_name="nfjax")
     except InputError as error:

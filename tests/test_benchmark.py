@@ -29,7 +29,7 @@ SMALLER = {
 
 @pytest.mark.parametrize(
     "name",
-    [one if one == "one-item" else pytest.param(one, marks=pytest.mark.slow) for one in SMALLER],
+    [one if one == "interfaces" else pytest.param(one, marks=pytest.mark.slow) for one in SMALLER],
 )
 def test_peers_give_the_same_statistics(name):
     case = CASES[name]

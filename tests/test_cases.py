@@ -26,6 +26,7 @@ def test_check_command_passes_every_case(nfjax_command):
         assert f"ok     {name} ({PATHS.get(name, 'edges')} path" in printed
 
 
+@pytest.mark.slow
 def test_check_command_tells_right_from_wrong(nfjax_command, monkeypatch, tmp_path):
     cases = {name: EXPECTED[name] | {"trials": 64} for name in ("double-ring", "coupled-fronts")}
     cases["coupled-bumps"] = EXPECTED["coupled-bumps"]

@@ -50,6 +50,7 @@ def test_descent_does_not_stop_early_in_a_wide_range_or_at_a_bound(start, bounds
     assert not search(optax.adam(1e-6)).converged
 
 
+@pytest.mark.slow
 def test_fit_to_trials_recovers_the_noise_with_the_textbook_error(nfjax_command, tmp_path):
     generator, count = np.random.default_rng(5), 1000
     targets, delays = generator.uniform(-np.pi, np.pi, count), generator.uniform(1, 4, count)
@@ -73,6 +74,7 @@ def test_fit_to_trials_recovers_the_noise_with_the_textbook_error(nfjax_command,
     assert nfjax_command("fit", path, "--out", "out", "--set", "run.seed=9")[0] == 2
 
 
+@pytest.mark.slow
 def test_fit_says_when_parameters_cannot_be_told_apart(tmp_path):
     table = "time,variance,se\n" + "\n".join(f"{t},{t * RATE * 0.08**2},1e-4" for t in (1, 2, 4))
     goal = 'parameters = {eps = [0.01, 0.3], c = [0.1, 5]}\ndata = "data.csv"'

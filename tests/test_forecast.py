@@ -80,7 +80,7 @@ def run_for(trials, **changes):
     [
         (von_mises, 3000),
         pytest.param(unequal_time_constants, 20_000, marks=pytest.mark.slow),
-        (held_bump, 20_000),
+        pytest.param(held_bump, 20_000, marks=pytest.mark.slow),
         pytest.param(von_mises, 40_000, marks=pytest.mark.slow),
         pytest.param(three_layer_loop, 40_000, marks=pytest.mark.slow),
         pytest.param(excitation_and_uniform_inhibition, 10_000, marks=pytest.mark.slow),
@@ -119,7 +119,9 @@ def test_discrepancy_shrinks_with_the_noise():
             2.73,
             marks=pytest.mark.slow,
         ),
-        ({"sigma": 4, "v": 0.06, "run.duration": 200}, "mean", 9.54, 9.53),
+        pytest.param(
+            {"sigma": 4, "v": 0.06, "run.duration": 200}, "mean", 9.54, 9.53, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_phase_per_layer_table(changes, name, field, phases):

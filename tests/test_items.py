@@ -85,6 +85,7 @@ def test_an_annihilated_item_passes_to_the_nearest_bump(equation):
     assert (end["merged_fraction"], end["annihilated_fraction"]) == pytest.approx((0, 1 / 3))
 
 
+@pytest.mark.slow
 def test_exact_slopes_follow_the_field_for_another_kernel():
     model = ring(-2.0, 1.7, 9.0, kernel=_gaussians, tau=2.0, input=0.05, initial=0.05)
     field, exact = (end_of(model, one) for one in ("field", "exact-interfaces"))
@@ -93,6 +94,7 @@ def test_exact_slopes_follow_the_field_for_another_kernel():
         assert exact[name].values == pytest.approx(field[name].values, abs=0.01)
 
 
+@pytest.mark.slow
 def test_field_and_interfaces_feel_the_same_items_and_noise():
     model = ring("random", eps=0.05)
     field, edges = (end_of(model, one, trials=24, keep_paths=24) for one in ("field", "interfaces"))
@@ -167,6 +169,7 @@ def test_collocated_items_in_unequal_layers_have_the_predicted_error():
         assert abs(end["error_mse"] - expected) < 4 * end["error_mse_se"]
 
 
+@pytest.mark.slow
 def test_recall_command_stores_errors_and_the_best_strength(nfjax_command, tmp_path):
     sets = ["A=[1,8,300]", "run.trials=2000", "run.dt=0.5", "run.record_every=250"]
     status, printed, _ = nfjax_command("run", "recall", *(f"--set={one}" for one in sets))

@@ -19,8 +19,13 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/python.md", "docs/networks.md", "docs/extensions.md"]
-    + [pytest.param("docs/gradients.md", marks=pytest.mark.slow)],
+    [
+        "README.md",
+        "docs/python.md",
+        "docs/networks.md",
+        "docs/extensions.md",
+        pytest.param("docs/gradients.md", marks=pytest.mark.slow),
+    ],
 )
 def test_python_examples_run(page, capsys):
     exec("\n".join(blocks(page, "python")), {})

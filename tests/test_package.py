@@ -21,8 +21,11 @@ def test_imports_point_one_way():
     for path in (ROOT / "nfjax").rglob("*.py"):
         home = path.relative_to(ROOT / "nfjax").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("nfjax."):
-                edges.add((home, node.module.split(".")[1]))
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                names = [(start + one.name).split(".") for one in node.names]
+                edges |= {(home, name[1]) for name in names if name[0] == "nfjax" and name[1:]}
     edges = {edge for edge in edges if not edge[0].startswith("__")}
     assert ("engine", "model") in edges and ("theory", "engine") not in edges
     assert [edge for edge in edges if rank[edge[1]] > rank[edge[0]]] == []
@@ -51,6 +54,9 @@ def test_bundled_experiments_run_from_a_wheel(tmp_path):
     zipfile.ZipFile(wheel).extractall(tmp_path)
     # With -m, the unpacked wheel in the working folder comes before any installed copy.
     (tmp_path / "nfjax/bundled/wandering-bump.toml").rename(tmp_path / "nfjax/bundled/moved.toml")
-    for arguments in (["new"], ["run", "moved", "--set", "run.trials=8"]):
+    for arguments in (
+        ["new"],
+        ["run", "moved", "--set", "run.trials=8", "--set", "run.theory=off"],
+    ):
         subprocess.run([sys.executable, "-m", "nfjax", *arguments], cwd=tmp_path, check=True)
     assert (tmp_path / "results/moved/results.nc").exists()

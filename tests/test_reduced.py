@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import i0e
 
 from nfjax.model.phases import Force, PhaseEquation
-from nfjax.studies.forecast import run_phases
 from nfjax.studies.hops import count_hops
+from nfjax.studies.sampling import run_phases
 from nfjax.theory.hopping import HoppingChain
 from nfjax.theory.ornstein import linear_moments
 from nfjax.theory.washboard import Washboard

@@ -53,6 +53,7 @@ def test_counts_are_the_poisson_quantiles_of_their_deviates():
 
 
 @pytest.mark.parametrize("counts", ["exact", pytest.param("gaussian", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_spikes_diffuse_a_bump_as_the_adjoint_predicts(counts):
     model = smooth(spikes=nf.Spikes(0.02, counts))
     assert_predicted(nf.simulate(model, short_run(trials=4000, settle=10, theory="layers")))
@@ -64,6 +65,7 @@ def test_a_users_matrix_acts_as_in_a_plain_loop():
     assert last_fields(model, 1)[0] == pytest.approx(plain_loop(matrix), abs=2e-5)
 
 
+@pytest.mark.slow
 def test_each_trial_has_its_own_matrix_under_its_own_seed():
     disorder = nf.Disorder(0.02, seed=3, each_trial=True, memory=1)
     fields = last_fields(smooth(disorder=disorder), 3, seed=9)

@@ -12,7 +12,8 @@ from pydantic import Field
 from nfjax.config import bundled
 from nfjax.config.expressions import check_syntax
 from nfjax.config.load import Config, load_config, read_toml
-from nfjax.config.schema import Number, Table, check_format, validate_table
+from nfjax.config.schema import Number, check_format
+from nfjax.config.validation import Table, validate_table
 from nfjax.errors import InputError, located, suggest
 from nfjax.theory.papers import FORMS
 

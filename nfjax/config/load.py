@@ -11,10 +11,11 @@ import numpy as np
 import tomli_w
 
 from nfjax.config import bundled
-from nfjax.config.build import Builder, is_csv, resolve_parameters
+from nfjax.config.build import Builder, is_csv
 from nfjax.config.files import read_text
 from nfjax.config.overrides import assign, override
 from nfjax.config.schema import ConfigTable, validate_config
+from nfjax.config.scope import resolve_parameters
 from nfjax.config.spelling import lower_keys
 from nfjax.engine.settings import Run
 from nfjax.errors import InputError, located, suggest

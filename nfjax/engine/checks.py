@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from nfjax.compiling import setup_jit
-from nfjax.engine.field import most_trials_at_once
+from nfjax.engine.assembly import most_trials_at_once
 from nfjax.engine.history import input_history, velocity_history
 from nfjax.engine.settings import ITEM_EQUATIONS, Run
 from nfjax.errors import InputError

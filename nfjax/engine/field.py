@@ -1,7 +1,5 @@
 """A neural field as a process: a path, a time stepper, a watch and, on a line, a window."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,36 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from nfjax.compiling import setup_jit
 from nfjax.engine import window
-from nfjax.engine.edges import EdgesPath
 from nfjax.engine.grid import GridPath
 from nfjax.engine.modal import ModalPath
 from nfjax.engine.path import Moment, Path, Unknowns
-from nfjax.engine.planner import Plan
 from nfjax.engine.process import ALIVE, DEAD, DIVERGED, Observation, Process
 from nfjax.engine.protocol import Protocol
 from nfjax.engine.starts import Starts, Traits
-from nfjax.engine.trajectory import repeat
-from nfjax.errors import InputError
 from nfjax.model.delays import Past
 from nfjax.model.domains import Domain, Fields, Line
-from nfjax.model.network import Model
-from nfjax.model.placement import Placement, cued_fields, initial_fields
-from nfjax.model.structure import Structure
-from nfjax.numerics import to_host, tree_sum, with_array_leaves
-from nfjax.observe.trackers import Tracker
-from nfjax.observe.watches import make_watch
+from nfjax.numerics import tree_sum
 from nfjax.streams import Stream
-
-_PATHS: dict[str, type[GridPath | ModalPath | EdgesPath]] = {
-    "grid": GridPath,
-    "modal": ModalPath,
-    "edges": EdgesPath,
-}
-# A trial has diverged once u is this many times its largest initial value, or 1 if that is more.
-DIVERGENCE_FACTOR = 1e6
-MATRIX_COPIES = 4
 
 
 class FieldState(NamedTuple):
@@ -189,78 +168,3 @@ def _plus(unknowns: Unknowns, by_layer: dict[int, Array]) -> Unknowns:
 def _map_trials(function: Any, state: FieldState) -> FieldState:
     own, *rest = jax.tree.map(function, (state.unknowns.own, *state[1:]))
     return FieldState(state.unknowns._replace(own=own), *rest)
-
-
-def prepare(
-    model: Model, tracker: Tracker, plan: Plan, dt: float, settle_steps: int, precision: str
-) -> FieldProcess:
-    """Build the process and settle it, in float64, and then round it to `precision`."""
-    with jax.enable_x64(True):
-        model, tracker, step = with_array_leaves((model, tracker, dt))
-        settle = jnp.int32(settle_steps) if settle_steps else None
-        return to_host(_build(model, tracker, plan.path, plan.structure, step, settle), precision)
-
-
-def build_process(
-    model: Model,
-    tracker: Tracker,
-    path_name: str,
-    structure: Structure,
-    dt: Any,
-    settle_steps: Int[Array, ""] | int | None,
-) -> FieldProcess:
-    """Any number may be traced. For reverse mode, `settle_steps` must be a Python integer."""
-    dt = jnp.asarray(dt, float)
-    domain, fields = model.domain, initial_fields(model)
-    path = _PATHS[path_name](model, structure, tracker.harmonic, dt)
-    ceiling, watch = (
-        _ceiling(cued_fields(model) if model.stimuli else fields),
-        make_watch(model, tracker),
-    )
-    process = FieldProcess(path, watch, domain, dt, 1 / dt, ceiling, model.stratonovich)
-    process = replace(process, protocol=Protocol(model) if model.stimuli else None)
-    targets = Placement(model).positions[None] if model.items else None
-    state = process.state_of(path.encode(fields), targets, Traits())
-    if isinstance(domain, Line):
-        positions, alive = process.watch.locate(state.memory)
-        process = replace(process, slack=window.slack(positions, alive, domain))
-    if model.trials_differ_at_start:
-        return replace(
-            process, starts=Starts(model, dt, 0 if settle_steps is None else settle_steps)
-        )
-    advance = partial(process.advance, increments=None)
-    if isinstance(settle_steps, int):
-        state = process.begin(repeat(advance, state, -settle_steps, settle_steps))
-    elif settle_steps is not None:
-        state = process.begin(
-            jax.lax.fori_loop(-settle_steps, 0, lambda n, now: advance(now, n), state)
-        )
-    return replace(process, first=state)
-
-
-_build = setup_jit(build_process)
-
-
-def _ceiling(fields: Fields) -> Float[Array, ""]:
-    return DIVERGENCE_FACTOR * jnp.maximum(jnp.abs(jnp.stack(fields)).max(), 1)
-
-
-def values_per_trial(model: Model, plan: Plan) -> int:
-    """Roughly how many numbers one step touches for one trial, which sets the block size."""
-    own_weights = model.dense_values if model.disorder and model.disorder.each_trial else 0
-    rows = len(model.hosts) + sum(delay.depth for _, delay in plan.structure.delays)
-    return rows * (16 if plan.path == "edges" else model.domain.points) + own_weights
-
-
-def most_trials_at_once(model: Model, precision: str) -> int | None:
-    """Under the budget for quenched noise. A block's matrices are copied between segments."""
-    if not (model.disorder and model.disorder.each_trial):
-        return None
-    each = MATRIX_COPIES * model.dense_values * jnp.dtype(precision).itemsize
-    if each > model.disorder.memory * 2**20:
-        raise InputError(
-            "disorder.memory",
-            f"one trial's matrix needs {each / 2**20:,.0f} MiB, with its working copies",
-            "Raise it, use fewer points, or give all trials one matrix",
-        )
-    return model.disorder.memory * 2**20 // each

@@ -101,7 +101,7 @@ class DelayLine(eqx.Module):
                 own, steps = tap // 2, by_cell[tap // 2]
                 here = jnp.minimum(jnp.round(distance / domain.dx), len(by_cell) - 1) == own
             else:
-                here, steps = True, shortest + distance * slowness
+                here, steps = jnp.asarray(True), shortest + distance * slowness
                 steps = jnp.where(steps < self.ages[-1], steps, self.ages[-1])
             whole, age = jnp.floor(steps), self.ages[tap]
             return here * (

@@ -1,24 +1,19 @@
-"""A model's functions sampled in float64 and checked, so that its structure can be read off."""
+"""A model's functions sampled on its grid, so that its structure can be read off."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
 from nfjax.compiling import once_jit
-from nfjax.errors import InputError
-from nfjax.model.covariance import check_sharing, correlation_samples
+from nfjax.model.covariance import correlation_samples
 from nfjax.model.delays import delay_range
-from nfjax.model.domains import Ring
-from nfjax.model.functions import check_traceable, evaluate
+from nfjax.model.functions import evaluate
 from nfjax.model.local import evaluate_local, positional
 from nfjax.model.network import Model
 from nfjax.model.placement import Placement, cued_fields, initial_fields
 from nfjax.model.rates import rate_on_grid
 from nfjax.model.stimuli import positions
-from nfjax.numerics import to_host, with_array_leaves
 
 
 class Samples(NamedTuple):
@@ -41,29 +36,8 @@ class Samples(NamedTuple):
     others: dict[str, Any]  # stimuli and local functions, by their keys
 
 
-def sample(model: Model) -> Samples:
-    """Sample the model, refusing functions that cannot be traced or are not finite."""
-    with jax.enable_x64(True):
-        model = with_array_leaves(model)
-        _check_numbers(model)
-        for key, function, variables in functions_of(model):
-            check_traceable(function, key, *variables)
-        samples = to_host(_sample(model))
-    _check_default_profiles(model, samples)
-    _check_finite(model, samples)
-    check_sharing(samples.sharing)
-    for layer in model.chosen_by(model.spikes):
-        if samples.lowest_rates[layer] < 0:
-            raise InputError(
-                f"layer.{model.names[layer]}.rate",
-                "it can be negative, so it cannot be the mean of a spike count",
-                "Use a rate of at least 0, or leave the layer out of spikes.layers",
-            )
-    return samples
-
-
 @once_jit
-def _sample(model: Model) -> Samples:
+def take_samples(model: Model) -> Samples:
     domain, place, now = model.domain, model.domain.coordinates, jnp.zeros(())
     initials, layers = list(initial_fields(model)), list(enumerate(model.layers))
     rates = [rate_on_grid(layer.rate, initials[k], domain) for k, layer in layers]
@@ -145,91 +119,3 @@ def functions_of(model: Model) -> list[tuple[str, Any, Sequence[str]]]:
     found += [(f"item.{k}.profile", one.profile, place) for k, one in enumerate(model.items, 1)]
     found += [(f"stimulus.{one.name}.shape", one.shape, place) for one in model.stimuli]
     return [one for one in found if one[1] is not None]
-
-
-def _check_numbers(model: Model) -> None:
-    positive = {f"layer.{layer.name}.tau": layer.tau for layer in model.layers}
-    positive |= {"spikes.fano": model.spikes.fano} if model.spikes else {}
-    positive |= {
-        f"layer.{layer.name}.variable.{one.name}.tau": one.tau
-        for layer in model.layers
-        for one in layer.variables
-    }
-    connections = {f"connection.{k}": one for k, one in enumerate(model.connections, start=1)}
-    positive |= {f"{k}.speed": one.speed for k, one in connections.items() if one.speed is not None}
-    lengths = [("domain.length", side.length) for side in model.domain.sides]
-    for key, value in [*lengths, *positive.items()]:
-        if not 0 < value < np.inf:
-            raise InputError(key, f"it is {float(value):g}", "Give a finite number above 0")
-    sizes = {"disorder.amplitude": model.disorder.amplitude} if model.disorder else {}
-    sizes |= {f"{k}.delay": one.delay for k, one in connections.items() if one.delay is not None}
-    for stimulus in model.stimuli:
-        key = f"stimulus.{stimulus.name}"
-        sizes |= {} if stimulus.spread is None else {f"{key}.spread": stimulus.spread}
-        if not -np.inf < stimulus.start <= stimulus.end:
-            raise InputError(f"{key}.stop", "it is before the start", "Give a later time")
-    if seeding := model.seeding:
-        sizes |= {
-            f"seeding.{name}": getattr(seeding, name) for name in ("jitter", "pulse_duration")
-        }
-        if (seeding.pulse is None) == bool(seeding.pulse_duration):
-            raise InputError(
-                "seeding.pulse",
-                "a pulse needs a shape and a length",
-                "Give both pulse and pulse_duration",
-            )
-        if model.items and (seeding.position is None or seeding.position or seeding.spacing):
-            raise InputError(
-                "seeding", "items have their own places", "Remove position and spacing"
-            )
-        if not isinstance(model.domain, Ring) and (seeding.position or seeding.spacing):
-            raise InputError("seeding", "places need a ring", "Give only jitter")
-    for key, value in sizes.items():
-        if not 0 <= value < np.inf:
-            raise InputError(key, f"it is {float(value):g}", "Give a finite number of at least 0")
-    for number, one in enumerate(model.weights, start=1):
-        if not np.isfinite(one.matrix).all():
-            raise InputError(f"weights.{number}", "an entry is not finite", "Correct the matrix")
-
-
-def _check_default_profiles(model: Model, samples: Samples) -> None:
-    if not all(np.isfinite(one[0]).all() for one in samples.filters):
-        return  # the kernel is at fault
-    for number, (item, profile) in enumerate(zip(model.items, samples.profiles, strict=True), 1):
-        if item.profile is None and not np.isfinite(profile).all():
-            raise InputError(
-                f"item.{number}",
-                f"layer '{item.layer}' has no stable bump of its own at this threshold",
-                "Strengthen its kernel, lower its threshold, or give the item a profile",
-            )
-
-
-def _check_finite(model: Model, samples: Samples) -> None:
-    found: list[tuple[str, Any, str]] = [("drive.velocity", samples.velocity, "at t = 0")]
-    for index in range(len(model.connections)):
-        key = f"connection.{index + 1}"
-        found.append((f"{key}.kernel", samples.filters[index], "at every lag, including 0"))
-        found.append((f"{key}.gain", samples.gains[index], "at every grid point"))
-    for index in range(len(model.items)):
-        found.append((f"item.{index + 1}.profile", samples.profiles[index], "at every distance"))
-    for index, name in enumerate(model.names):
-        noise = model.noise_key(index)
-        found += [
-            (f"layer.{name}.initial", samples.initials[index], "at every grid point"),
-            (f"layer.{name}.rate", samples.rates[index], "on the initial state"),
-            (f"layer.{name}.input", samples.inputs[index], "at every grid point"),
-            (f"{noise}.amplitude", samples.amplitudes[index], "on the initial state"),
-            (f"{noise}.correlation", samples.correlations[index], "at every lag, including 0"),
-        ]
-    for row in range(len(model.layers), len(model.hosts)):
-        key = model.rows[row].name.replace(".", ".variable.")
-        found.append((f"layer.{key}.initial", samples.initials[row], "at every grid point"))
-    found += [(key, one, "at the start") for key, one in samples.others.items()]
-    for key, values, where in found:
-        if not all(np.isfinite(part).all() for part in jax.tree.leaves(values)):
-            raise InputError(
-                key,
-                f"it is not finite {where}",
-                "Look for a division by zero, an overflow, or a root or logarithm of a "
-                "negative number",
-            )

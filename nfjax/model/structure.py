@@ -17,7 +17,8 @@ from nfjax.model.delays import Delay, in_steps
 from nfjax.model.domains import Line, Ring
 from nfjax.model.functions import depends_on
 from nfjax.model.network import Model
-from nfjax.model.samples import Samples, sample
+from nfjax.model.samples import Samples
+from nfjax.model.vetting import sample
 
 # A harmonic below this share of the largest is taken as absent.
 NEGLIGIBLE_HARMONIC = 1e-9

@@ -13,8 +13,8 @@ from nfjax.report.console import console
 from nfjax.studies.job import describe, sweep_points
 from nfjax.studies.limits import theory_limits
 from nfjax.theory.continuation import continuation
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.route import predict
-from nfjax.theory.steady import NoTheory
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 

@@ -2,8 +2,11 @@
 
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
+from importlib import import_module
+from itertools import zip_longest
 from pathlib import Path
 
 import xarray as xr
@@ -12,7 +15,7 @@ from nfjax.config.load import Config, job_of, with_run
 from nfjax.engine.ensemble import Campaign
 from nfjax.engine.executors import Executor, LocalExecutor
 from nfjax.errors import located
-from nfjax.report import figures, recall, summary
+from nfjax.report import summary
 from nfjax.report.console import console, progress_bar
 from nfjax.runs import checkpoint, cluster, execute, parts, store
 from nfjax.runs.archive import Ledger
@@ -22,6 +25,7 @@ from nfjax.studies.job import Job
 from nfjax.studies.resolution import coarseness
 from nfjax.studies.results import losses
 from nfjax.studies.simulate import ensemble_of
+from nfjax.studies.variation import Variation
 
 
 def run_and_report(
@@ -35,10 +39,9 @@ def run_and_report(
 ) -> None:
     started, screen, ledger = time.monotonic(), console(), Ledger()
     # With a scheduler, it is the workers that need the device.
-    job = job_of(with_run(config, device="auto") if scheduler else config)
-    variations = execute.variations_of(
-        with_run(config, device="auto") if scheduler else config, job, wrt
-    )
+    local = with_run(config, device="auto") if scheduler else config
+    job = job_of(local)
+    variations = execute.variations_of(local, job, wrt)
     if part:
         with located(file=config._source):
             parts.check_divisible(job, part[1])
@@ -60,19 +63,29 @@ def run_and_report(
         )
         job = Job(job.axes, tuple(points))
         _announce(config, job, variations)
-        with progress_bar(job.trial_steps / (part[1] if part else 1)) as progress:
-            for index, point in enumerate(job.points if part else ()):
-                ensemble_of(point, progress, None, variations[index] if variations else None)
-            data = None if part else execute.execute(config, job, progress, variations)
-        _report_ledger(ledger)
-        if data is None:
+        if part:
+            _run_part(job, variations, part[1])
+            _report_ledger(ledger)
             screen.print(f"This part is done. Once all are, run: nfjax merge {folder}")
             return
+        # Matplotlib takes a second to import, which passes unnoticed while the run compiles.
+        with ThreadPoolExecutor(1) as pool, progress_bar(job.trial_steps) as progress:
+            pool.submit(import_module, "nfjax.report.figures")
+            data = execute.execute(config, job, progress, variations)
+        _report_ledger(ledger)
         store.save(data, folder / store.RESULTS)
         _summarise(flat(data))
-        names = ", ".join([store.RESULTS, *(path.name for path in figures.draw_run(data, folder))])
+        from nfjax.report.figures import draw_run
+
+        names = ", ".join([store.RESULTS, *(path.name for path in draw_run(data, folder))])
     seconds = time.monotonic() - started
     screen.print(f"On {data.attrs['device']}, {seconds:.1f} s in all. Wrote {folder}: {names}")
+
+
+def _run_part(job: Job, variations: Sequence[Variation], count: int) -> None:
+    with progress_bar(job.trial_steps / count) as progress:
+        for point, variation in zip_longest(job.points, variations):
+            ensemble_of(point, progress, None, variation)
 
 
 def merge_and_report(folders: Sequence[Path], *, overwrite: bool) -> None:
@@ -82,7 +95,7 @@ def merge_and_report(folders: Sequence[Path], *, overwrite: bool) -> None:
     run_and_report(config, folders[0], overwrite=overwrite, wrt=manifest.wrt)
 
 
-def _announce(config: Config, job: Job, variations: Sequence) -> None:
+def _announce(config: Config, job: Job, variations: Sequence[Variation]) -> None:
     console().print(config.title or config._source, style="bold")
     if job.points[0].experiment.run.equation == "field":
         plans = (one.plan for one in variations or job.points)
@@ -104,7 +117,9 @@ def _report_ledger(ledger: Ledger) -> None:
 
 def _summarise(data: xr.Dataset) -> None:
     if "recall_mse" in data:
-        console().print("", *recall.recall_summary(data), sep="\n")
+        from nfjax.report.recall import recall_summary
+
+        console().print("", *recall_summary(data), sep="\n")
     else:
         console().print("", summary.summary(data), "", *summary.comparison(data), sep="\n")
     for part in summary.further_measures(data) + summary.sensitivities(data):

@@ -10,8 +10,8 @@ from rich.console import RenderableType
 from nfjax.report.console import plain_table
 from nfjax.theory.continuation import Branch
 from nfjax.theory.items import ITEM_MATRICES, ITEM_VECTORS, ItemTheory
+from nfjax.theory.pattern import by_track, peaks
 from nfjax.theory.prediction import Prediction, with_phases
-from nfjax.theory.steady import by_track, peaks
 
 SHOWN_EIGENVALUES = 6
 DRIFT_MEASURES = ("driven", "escape_velocity", "speed_difference", "speed_variability")

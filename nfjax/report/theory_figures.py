@@ -11,8 +11,8 @@ from scipy.ndimage import convolve1d
 from nfjax.report.style import COLOURS, literal, panels
 from nfjax.report.theory import BRANCH_MEASURES
 from nfjax.theory.continuation import Branch
+from nfjax.theory.pattern import Solution
 from nfjax.theory.prediction import Prediction
-from nfjax.theory.steady import Solution
 
 
 def theory_figure(prediction: Prediction, tracks: Sequence[str], title: str) -> Figure:

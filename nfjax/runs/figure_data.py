@@ -26,7 +26,7 @@ from nfjax.studies.firing_map import firing_map
 from nfjax.studies.job import make_job, sweep_points
 from nfjax.studies.results import stack
 from nfjax.theory.papers import FORMS
-from nfjax.theory.steady import NoTheory
+from nfjax.theory.pattern import NoTheory
 
 _MEASURES: dict[str, Callable[..., xr.Dataset]] = {
     "ensemble": measures.ensemble,

@@ -8,17 +8,18 @@ import jax
 import numpy as np
 import optax
 
-from nfjax.config.build import Builder, resolve_parameters
+from nfjax.config.build import Builder
 from nfjax.config.curves import variation_of
 from nfjax.config.goals import bounds_of, objective_of, target_of
 from nfjax.config.load import Config, experiment_at
 from nfjax.config.schema import FitTable
+from nfjax.config.scope import resolve_parameters
 from nfjax.errors import InputError, located, suggest
 from nfjax.model.functions import as_count
 from nfjax.studies.descent import descend
 from nfjax.studies.responses import predicted_response, simulated_response
 from nfjax.studies.targets import Response, TrialErrors, VarianceCurve, uncertainties
-from nfjax.theory.steady import NoTheory
+from nfjax.theory.pattern import NoTheory
 
 CHOICES = {"source": ("simulation", "theory"), "optimizer": ("lbfgs", "adam")}
 # A parameter this close to a bound, as a share of its range, is said to be at it.

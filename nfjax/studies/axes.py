@@ -5,25 +5,13 @@ from typing import Any
 import xarray as xr
 
 AXES = ("x", "y")
+Dims = tuple[str, ...]
 
 
 def by_axis(data: xr.Dataset) -> xr.Dataset:
     """What runs over `layer` comes to run over `track`, as it does in one dimension."""
-    names = data["layer"].values
-
-    def unfolded(values: Any) -> xr.Variable:
-        one = values.variable
-        if "track" not in one.dims:
-            return xr.Variable(["track" if dim == "layer" else dim for dim in one.dims], one.data)
-        at = one.dims.index("track")
-        shape = (*one.shape[:at], len(names), 2, *one.shape[at + 1 :])
-        return xr.Variable(
-            (*one.dims[: at + 1], "axis", *one.dims[at + 1 :]), one.data.reshape(shape)
-        )
-
-    coordinates = {k: one for k, one in data.coords.items() if k not in ("track", "layer")}
-    variables = {name: unfolded(one) for name, one in data.data_vars.items()}
-    return xr.Dataset(variables, coordinates | {"track": names, "axis": list(AXES)}, data.attrs)
+    labels = {"track": data["layer"].values, "axis": list(AXES)}
+    return _relaid(data, {("track",): ("track", "axis"), ("layer",): ("track",)}, labels)
 
 
 def flat(data: xr.Dataset) -> xr.Dataset:
@@ -31,16 +19,22 @@ def flat(data: xr.Dataset) -> xr.Dataset:
     if "axis" not in data.dims:
         return data
     names = data["track"].values
+    labels = {"layer": names, "track": [f"{name} {axis}" for name in names for axis in AXES]}
+    return _relaid(data, {("track", "axis"): ("track",), ("track",): ("layer",)}, labels)
 
-    def folded(values: Any) -> xr.Variable:
-        one = values.variable
-        if "axis" not in one.dims:
-            return xr.Variable(["layer" if dim == "track" else dim for dim in one.dims], one.data)
-        at = one.dims.index("axis")
-        shape = (*one.shape[: at - 1], 2 * len(names), *one.shape[at + 1 :])
-        return xr.Variable(one.dims[:at] + one.dims[at + 1 :], one.data.reshape(shape))
 
-    coordinates = {k: one for k, one in data.coords.items() if k not in ("track", "axis")}
-    coordinates |= {"layer": names, "track": [f"{name} {axis}" for name in names for axis in AXES]}  # type: ignore[dict-item]
-    variables = {name: folded(one) for name, one in data.data_vars.items()}
-    return xr.Dataset(variables, coordinates, data.attrs)
+def _relaid(data: xr.Dataset, rules: dict[Dims, Dims], labels: dict[str, Any]) -> xr.Dataset:
+    """Each variable follows the first rule whose dimensions it has."""
+    kept = {str(k): one for k, one in data.coords.items() if k not in ("track", "layer", "axis")}
+    sizes = {**data.sizes, **{name: len(one) for name, one in labels.items()}}
+
+    def relaid(one: xr.Variable) -> xr.Variable:
+        for old, new in rules.items():
+            if set(old) <= set(one.dims):
+                at = one.dims.index(old[0])
+                dims = (*one.dims[:at], *new, *one.dims[at + len(old) :])
+                return xr.Variable(dims, one.data.reshape([sizes[dim] for dim in dims]))
+        return one
+
+    variables = {name: relaid(one.variable) for name, one in data.data_vars.items()}
+    return xr.Dataset(variables, kept | labels, data.attrs)

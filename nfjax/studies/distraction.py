@@ -9,10 +9,10 @@ from nfjax.model.stimuli import Stimulus, drawn, positions
 from nfjax.numerics import with_array_leaves
 from nfjax.observe.moments import Moments
 from nfjax.studies.job import Experiment
+from nfjax.theory.general import HOLDING_FORCING, NOTABLE_FORCING
 from nfjax.theory.motion import FreeMotion
-from nfjax.theory.prediction import HOLDING_FORCING, NOTABLE_FORCING
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.pull import pull_of
-from nfjax.theory.steady import NoTheory
 
 SAMPLES = 20_000
 # The step while a stimulus is on, in units of the shortest tau.

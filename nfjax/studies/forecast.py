@@ -10,12 +10,7 @@ import numpy as np
 import xarray as xr
 
 from nfjax.engine.batches import Batch
-from nfjax.engine.blocks import lay_out
-from nfjax.engine.ensemble import run_ensemble
-from nfjax.engine.phases import prepare_phases
-from nfjax.engine.runner import Progress
 from nfjax.engine.settings import Run
-from nfjax.model.phases import PhaseEquation
 from nfjax.model.stimuli import drawn
 from nfjax.numerics import with_array_leaves, wrap
 from nfjax.observe.moments import Moments
@@ -23,25 +18,16 @@ from nfjax.observe.trackers import Bump
 from nfjax.studies.distraction import later_stimuli, pulled_moments
 from nfjax.studies.job import Experiment
 from nfjax.studies.results import SERIES
+from nfjax.studies.sampling import THEORY_SEED, sampled_phases
 from nfjax.theory.motion import tracked_variance
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.prediction import Prediction
 from nfjax.theory.profiles import Grid, rates_of
-from nfjax.theory.steady import NoTheory
 
-# A nonlinear phase equation is sampled with ten times the run's trials, within these bounds, and
-# with fewer if that is over budget. Its own seed makes its error independent of the simulation's.
-THEORY_TRIALS, FEWEST_THEORY_TRIALS = (50_000, 1_000_000), 2_000
-THEORY_TRIAL_STEPS, THEORY_SHARE_OF_RUN = 1.5e7, 0.1
-THEORY_SEED = 7_000_000_001
-# The step, in units of the fastest time scale of the phase equation.
-PHASE_STEP = 0.15
 # The pattern's shape at t = 0 may differ from the steady one by this share without a note.
 UNSETTLED = 0.08
 # A pattern is where the theory has it if within this share of the width of its steepest slope.
 NEAR = 0.05
-PHASE_VALUES_PER_TRIAL = 32
-# Fixed, so that all points of a sweep share one compiled loop.
-PHASE_BLOCK = 2000
 
 
 @dataclass(frozen=True)
@@ -76,27 +62,6 @@ def first_phases(prediction: Prediction, experiment: Experiment, start: Start) -
     if np.isnan(start.positions[np.isfinite(motion.response.positions)]).any():
         raise NoTheory("a pattern has not yet formed at t = 0; raise run.settle")
     return motion.start(start.positions, _period(experiment))
-
-
-def phase_step(equation: PhaseEquation, run: Run) -> float:
-    """The longest multiple of dt that resolves the phase equation and meets every record."""
-    speed, noise = np.abs(equation.velocity).max(), np.diag(equation.covariance).max()
-    rate = 0.0
-    for force in equation.couplings + equation.pinnings:
-        table, stiffness = np.asarray(force.table), force.stiffness
-        wavenumber = stiffness / (np.ptp(table, axis=1).max() / 2 or 1)
-        swept = speed if np.sum(force.argument) else np.ptp(np.asarray(equation.velocity))
-        rate += stiffness + wavenumber * swept / 2 + wavenumber**2 * noise / 4
-    interval = math.gcd(run.stride, run.steps)
-    longest = interval if rate == 0 else int(np.clip(PHASE_STEP / rate / run.dt, 1, interval))
-    return run.dt * next(count for count in range(longest, 0, -1) if interval % count == 0)
-
-
-def run_phases(
-    equation: PhaseEquation, first: np.ndarray, run: Run, progress: Progress | None = None
-) -> Batch:
-    process = prepare_phases(equation, first, run.dt, run.precision)
-    return run_ensemble(process, run, lay_out(run, PHASE_VALUES_PER_TRIAL), progress)
 
 
 def forecast(prediction: Prediction, experiment: Experiment, start: Start) -> xr.Dataset:
@@ -162,19 +127,7 @@ def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) 
     if motion.is_linear(first, run.duration):
         mean, covariance = motion.linear_moments(first, run.times)
         return mean, 0, np.maximum(np.diagonal(covariance, axis1=1, axis2=2) + fast, 0), 0
-    dt, noisy = phase_step(motion.equation, run), np.any(motion.equation.covariance)
-    budget = max(THEORY_TRIAL_STEPS, THEORY_SHARE_OF_RUN * run.trials * run.steps)
-    wanted = np.clip(10 * run.trials, *THEORY_TRIALS)
-    trials = np.clip(budget * dt / run.duration, FEWEST_THEORY_TRIALS, wanted)
-    sampling = run._bare(
-        dt=dt,
-        record_every=run.stride * run.dt,
-        trials=int(trials) if noisy else 2,
-        seed=THEORY_SEED,
-        settle=0,
-        block=PHASE_BLOCK,
-    )
-    found = run_phases(motion.equation, first, sampling).displacement
+    found = sampled_phases(motion.equation, first, run)
     return found.mean, found.mean_se, np.maximum(found.variance + fast, 0), found.variance_se
 
 

@@ -15,9 +15,9 @@ from nfjax.numerics import wrap
 from nfjax.observe.trackers import Items, check_tracker
 from nfjax.studies.variation import Variation
 from nfjax.theory.implicit import limits_and_jacobian
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.prediction import Prediction
 from nfjax.theory.route import predict_checked
-from nfjax.theory.steady import NoTheory
 
 
 def theory_limits(

@@ -16,9 +16,9 @@ from nfjax.studies.reduced import predict_point
 from nfjax.studies.simulate import run_point
 from nfjax.theory.continuation import continuation
 from nfjax.theory.items import ITEM_MATRICES, ITEM_VECTORS
+from nfjax.theory.pattern import NoTheory, Solution, by_track, peaks
 from nfjax.theory.periodic import periodic_pattern
 from nfjax.theory.profiles import Grid, thresholds
-from nfjax.theory.steady import NoTheory, Solution, by_track, peaks
 
 POTENTIAL_POINTS = 385
 SHAPE_POINTS = 21

@@ -12,9 +12,10 @@ from nfjax.engine.interfaces import interface_values, prepare_interfaces
 from nfjax.engine.runner import Bins
 from nfjax.engine.tangent import SLOPE, by_parameter
 from nfjax.studies.distraction import later_stimuli
-from nfjax.studies.forecast import THEORY_SEED, theory_variables
+from nfjax.studies.forecast import theory_variables
 from nfjax.studies.job import Experiment, Point
 from nfjax.studies.results import at_end
+from nfjax.studies.sampling import THEORY_SEED
 from nfjax.theory.lone import ALONE
 from nfjax.theory.prediction import Prediction
 from nfjax.theory.profiles import Grid

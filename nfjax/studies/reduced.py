@@ -6,13 +6,14 @@ import jax
 import numpy as np
 
 from nfjax.compiling import setup_jit
-from nfjax.engine.field import FieldProcess, prepare
+from nfjax.engine.assembly import prepare
+from nfjax.engine.field import FieldProcess
 from nfjax.errors import InputError
 from nfjax.studies.forecast import Start, first_phases
 from nfjax.studies.job import Point, describe
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.prediction import Prediction
 from nfjax.theory.route import predict_checked
-from nfjax.theory.steady import NoTheory
 
 
 class Reduction(NamedTuple):

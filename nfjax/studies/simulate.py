@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 
 import xarray as xr
 
+from nfjax.engine.assembly import most_trials_at_once, values_per_trial
 from nfjax.engine.batches import Batch
 from nfjax.engine.blocks import Layout
 from nfjax.engine.ensemble import run_ensemble
-from nfjax.engine.field import most_trials_at_once, values_per_trial
 from nfjax.engine.interfaces import interface_values, prepare_interfaces
 from nfjax.engine.phases import prepare_phases
 from nfjax.engine.planner import Plan
@@ -20,9 +21,10 @@ from nfjax.model.network import Model
 from nfjax.observe.trackers import Items, Tracker, default_tracker
 from nfjax.studies import protocol, recall, results
 from nfjax.studies.axes import by_axis
-from nfjax.studies.forecast import PHASE_VALUES_PER_TRIAL, Start, forecast
+from nfjax.studies.forecast import Start, forecast
 from nfjax.studies.job import Experiment, Job, Point, make_job
 from nfjax.studies.reduced import Reduction, predict_point, prepared, reduce_point
+from nfjax.studies.sampling import PHASE_VALUES_PER_TRIAL
 from nfjax.studies.variation import Variation
 from nfjax.theory.prediction import Prediction, declined
 
@@ -110,11 +112,14 @@ def ensemble_of(
     variation: Variation | None,
 ) -> tuple[Batch, Layout]:
     experiment, run = point.experiment, point.experiment.run
-    if variation:
-        point, process = replace(point, plan=variation.plan), variation.tangent_process()
+    point = replace(point, plan=variation.plan) if variation else point
     layout = layout_for(point, run, 1 + len(variation.names) if variation else 1)
     bins = recall.error_bins(experiment) if isinstance(experiment.track, Items) else None
-    running = process if variation else _process(point, reduction or _reduction(point))
+    running = (
+        variation.tangent_process()
+        if variation
+        else _process(point, reduction or _reduction(point))
+    )
     return run_ensemble(running, run, layout, progress, bins, point.campaign), layout
 
 
@@ -130,9 +135,11 @@ def run_point(
         point.experiment.run,
         reduction or _reduction(point),
     )
-    point = replace(point, plan=variation.plan) if variation else point
     with_items, names = isinstance(experiment.track, Items), variation.names if variation else ()
-    ensemble, layout = ensemble_of(point, progress, reduction, variation)
+    # The theory mostly waits for the compiler, so it goes alongside.
+    with ThreadPoolExecutor(1) as pool:
+        predicted = pool.submit(_prediction, point, reduction)
+        ensemble, layout = ensemble_of(point, progress, reduction, variation)
     # A run that has met its target has fewer trials than it was allowed.
     experiment = replace(experiment, run=(run := replace(run, trials=ensemble.trials)))
     point = replace(point, experiment=experiment)
@@ -143,7 +150,7 @@ def run_point(
     elif run.equation == "field":
         data.update(results.fields(ensemble, experiment, with_example=with_example))
         start = Start.of(ensemble)
-        path, reason = point.plan.path, point.plan.reason
+        path, reason = (variation or point).plan.path, (variation or point).plan.reason
     if experiment.model.stimuli:
         data.update(protocol.stimulus_variables(ensemble, experiment))
     if point.plan.structure.driven:
@@ -154,13 +161,19 @@ def run_point(
         data.update(results.slopes(ensemble, names))
         data.update(recall.recall_slopes(ensemble, len(names)) if with_items else {})
     if run.theory != "off":
-        data.update(_theory(point, reduction, start))
+        data.update(_theory(point, predicted, start))
     return data.assign_attrs(
         engine_path=path, engine_reason=reason, device=layout.kind, precision=run.precision
     )
 
 
-def _theory(point: Point, reduction: Reduction | None, start: Start | None) -> xr.Dataset:
+def _prediction(point: Point, reduction: Reduction | None) -> Prediction:
+    if point.experiment.run.theory == "off":
+        return declined(0, "it is off")
+    return reduction.prediction if reduction else predict_point(point)
+
+
+def _theory(point: Point, predicted: Future[Prediction], start: Start | None) -> xr.Dataset:
     def variables(prediction: Prediction) -> xr.Dataset:
         if isinstance(point.experiment.track, Items):
             return recall.forecast_recall(prediction, point)
@@ -168,7 +181,7 @@ def _theory(point: Point, reduction: Reduction | None, start: Start | None) -> x
         return forecast(prediction, point.experiment, start)
 
     try:
-        return variables(reduction.prediction if reduction else predict_point(point))
+        return variables(predicted.result())
     except InterruptedError:
         raise
     except Exception as failure:  # whatever befalls the theory, the simulation is kept

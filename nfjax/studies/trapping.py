@@ -17,8 +17,8 @@ import xarray as xr
 from jaxtyping import Array, Float
 
 from nfjax.compiling import loop_jit, setup_jit
+from nfjax.engine.assembly import build_process
 from nfjax.engine.blocks import find_devices, lay_out
-from nfjax.engine.field import build_process
 from nfjax.engine.settings import Run
 from nfjax.engine.trajectory import trajectories
 from nfjax.errors import InputError

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from nfjax.compiling import setup_jit
-from nfjax.engine.field import build_process
+from nfjax.engine.assembly import build_process
 from nfjax.engine.interfaces import build_interfaces, memory_steps
 from nfjax.engine.phases import prepare_phases
 from nfjax.engine.planner import Plan, make_plan

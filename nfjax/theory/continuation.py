@@ -16,17 +16,10 @@ from nfjax.model.structure import Survey, survey
 from nfjax.numerics import with_array_leaves
 from nfjax.theory.graph import steering
 from nfjax.theory.newton import ModelCurve, State
+from nfjax.theory.pattern import NoTheory, Pattern, Solution
 from nfjax.theory.profiles import count_crossings, thresholds
-from nfjax.theory.steady import (
-    NoTheory,
-    Pattern,
-    Solution,
-    check_autonomous,
-    is_uniform,
-    polish,
-    same_kind,
-    settling,
-)
+from nfjax.theory.steady import polish, same_kind, settling
+from nfjax.theory.validity import check_autonomous, is_uniform
 
 MAX_POINTS = 2000
 # The branch ends where no step longer than this share of the usual one succeeds.

@@ -10,8 +10,8 @@ from nfjax.model.domains import LINE_REACH
 from nfjax.model.functions import Function, depends_on
 from nfjax.model.network import Model
 from nfjax.model.structure import harmonics_in
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.profiles import Grid, sampled
-from nfjax.theory.steady import NoTheory
 
 MIN_SAMPLES = 1024
 MAX_LINE_HARMONICS = 256

@@ -23,9 +23,9 @@ from nfjax.model.network import Model
 from nfjax.theory.frame import Frame, on_grid, plain_equation
 from nfjax.theory.limits import phase_limits, without_heterogeneity
 from nfjax.theory.newton import DAMPING, local_symbol
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.prediction import Prediction
 from nfjax.theory.profiles import Grid, count_crossings
-from nfjax.theory.steady import NoTheory
 
 
 class _System(eqx.Module):

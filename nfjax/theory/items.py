@@ -12,8 +12,8 @@ from nfjax.model.interfaces import Interfaces, interfaces_of, without_bump
 from nfjax.model.network import Model
 from nfjax.numerics import with_array_leaves, wrap
 from nfjax.theory.packing import capacities
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.profiles import sampled
-from nfjax.theory.steady import NoTheory
 
 ITEM_VECTORS = (
     "half_width",

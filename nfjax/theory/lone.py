@@ -7,10 +7,11 @@ import numpy as np
 from nfjax.model.interfaces import against_interfaces
 from nfjax.model.structure import Survey, survey
 from nfjax.observe.trackers import Bump
+from nfjax.theory.general import predict_pattern
 from nfjax.theory.items import item_theory
-from nfjax.theory.prediction import Prediction, declined, predict_pattern
+from nfjax.theory.pattern import NoTheory, Solution
+from nfjax.theory.prediction import Prediction, declined
 from nfjax.theory.profiles import Grid
-from nfjax.theory.steady import NoTheory, Solution
 
 ALONE = "These are the figures of an item alone. Items that come close merge or repel."
 

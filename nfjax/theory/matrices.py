@@ -15,9 +15,9 @@ from nfjax.model.dense import Dense
 from nfjax.model.network import Connection, Model
 from nfjax.model.rates import Heaviside
 from nfjax.model.variability import Disorder
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.profiles import Grid
 from nfjax.theory.response import Response
-from nfjax.theory.steady import NoTheory
 
 # Harmonics of a pattern below this share of its largest are left out.
 FAINT = 1e-7

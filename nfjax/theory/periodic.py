@@ -15,8 +15,9 @@ from nfjax.model.functions import Function
 from nfjax.model.network import Model
 from nfjax.model.structure import survey
 from nfjax.numerics import with_array_leaves
+from nfjax.theory.pattern import NoTheory
 from nfjax.theory.profiles import Grid, sampled
-from nfjax.theory.steady import NoTheory, check_autonomous, is_uniform
+from nfjax.theory.validity import check_autonomous, is_uniform
 
 ANGLES, LEVELS = 1024, 4096
 # A cosine's mean and amplitude relax for this many steps before Newton's method.

@@ -18,7 +18,7 @@ from nfjax.theory.linear import Linearisation, linear_model
 from nfjax.theory.newton import Family
 from nfjax.theory.noise import induced_drift, noise_covariance
 from nfjax.theory.ornstein import linear_moments
-from nfjax.theory.steady import NoTheory, Pattern
+from nfjax.theory.pattern import NoTheory, Pattern
 
 Tensors = Float[np.ndarray, "... layers 2 2"]
 

@@ -14,8 +14,8 @@ from nfjax.observe.trackers import Bump, Tracker
 from nfjax.theory.linear import Linearisation, Rows, linear_model
 from nfjax.theory.newton import Family
 from nfjax.theory.noise import noise_covariance
+from nfjax.theory.pattern import NoTheory, Pattern
 from nfjax.theory.profiles import tracked_positions
-from nfjax.theory.steady import NoTheory, Pattern
 
 # Keeps the adjoints finite when a layer holds several bumps too far apart to feel each other.
 REGULARISATION = 1e-9

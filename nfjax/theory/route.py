@@ -9,8 +9,9 @@ from nfjax.model.network import Model
 from nfjax.model.structure import Survey, survey
 from nfjax.model.torus import Torus
 from nfjax.observe.trackers import Bump, Items, Tracker, check_tracker, default_tracker, track_names
+from nfjax.theory.general import predict_on_torus, predict_pattern
 from nfjax.theory.lone import predict_items
-from nfjax.theory.prediction import Prediction, declined, predict_on_torus, predict_pattern
+from nfjax.theory.prediction import Prediction, declined
 
 PHASES = ("layers", "single")
 

@@ -2,29 +2,23 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array
 from scipy.fft import next_fast_len
 
 from nfjax.compiling import setup_jit
 from nfjax.model.equation import FieldEquation
-from nfjax.model.functions import depends_on
-from nfjax.model.local import reads
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside
-from nfjax.model.samples import local_functions
-from nfjax.model.structure import Survey, varies_in_time
-from nfjax.model.torus import Torus
 from nfjax.theory.frame import Frame, concrete_equation, on_grid
 from nfjax.theory.graph import Graph
-from nfjax.theory.linear import Linearisation, linear_model
-from nfjax.theory.newton import Family, Newton, OneModel, State, linearise
+from nfjax.theory.newton import OneModel, State, linearise
+from nfjax.theory.pattern import NoTheory, Pattern
 from nfjax.theory.profiles import (
     Grid,
     Profiles,
@@ -33,7 +27,6 @@ from nfjax.theory.profiles import (
     kernel_spectra,
     rates_of,
     sampled,
-    thresholds,
 )
 
 STEPS_PER_TAU = 50
@@ -41,7 +34,6 @@ STEPS_PER_TAU = 50
 RELAXATION_STAGES = (15, 45, 140, 400)
 MAX_STEPS_PER_STAGE = 100_000
 MAX_UNKNOWNS = 2**17
-MEASURING_POINTS = 2**13
 # Grid cells across the steepest slope: of u under a step, and of any other rate.
 CELLS_PER_EDGE = 64
 CELLS_PER_RATE_SLOPE = 6
@@ -49,120 +41,6 @@ CELLS_PER_AMPLITUDE_SLOPE = 4
 CELLS_PER_VARIABLE_SLOPE = 12
 # A pattern is striped if its slope one way is below this share of that the other way.
 STRIPED = 1e-4
-
-
-class NoTheory(ValueError):
-    """The theory does not apply to a model. The message says why."""
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A pattern u_j(x - speed_j t) of the noise-free equation, on a grid fine enough for it.
-
-    `width` is the length of each layer's set above threshold: NaN for a rate without one, and
-    infinite for a front. `edge` is where u falls through threshold, the crossing nearest x = 0
-    if there are several. `stable` disregards the modes that only shift the pattern.
-    `variables` has the local ones, named LAYER.VARIABLE. On a torus, profiles run over x and `y`,
-    `speed` has an entry for each, and `width` is that of a disc with the active area.
-    """
-
-    x: Float[np.ndarray, " points"] = field(repr=False)
-    profile: Float[np.ndarray, "layers points"] = field(repr=False)
-    speed: Float[np.ndarray, " layers"]
-    width: Float[np.ndarray, " layers"]
-    edge: Float[np.ndarray, " layers"]
-    eigenvalues: Complex[np.ndarray, " modes"]
-    stable: bool
-    variables: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
-    y: Float[np.ndarray, " points"] | None = field(default=None, repr=False)
-
-
-def peaks(solution: Solution) -> Float[np.ndarray, " layers"]:
-    return solution.profile.reshape(len(solution.profile), -1).max(axis=1)
-
-
-def by_track(solution: Solution, by_layer: np.ndarray) -> np.ndarray:
-    """On a torus, a layer's value serves for both its tracks."""
-    return np.repeat(by_layer, 1 if solution.y is None else 2)
-
-
-@dataclass(frozen=True)
-class Pattern:
-    """A solution, with what is needed to go on from it."""
-
-    family: Family
-    state: State
-    graph: Graph
-    held: bool  # by inputs or gains, so that it has no speed and no neutral mode
-
-    @cached_property
-    def model(self) -> Model:
-        return self.family.model(float(self.state.parameter))
-
-    @property
-    def grid(self) -> Grid:
-        return Grid(self.model.domain)
-
-    @property
-    def newton(self) -> Newton:
-        return Newton(
-            self.family, self.model, [] if self.held else self.graph.rows(self.model.hosts)
-        )
-
-    @property
-    def neutral_modes(self) -> int:
-        return 0 if self.held else len(self.graph.roots) * len(self.model.axes)
-
-    def describe(self, linear: Linearisation | None = None) -> Solution:
-        linear = linear or linear_model(self.family, self.model, self.state)
-        stable = linear.is_stable(self.neutral_modes)
-        (rows, speeds, _), grid, layers = self.state, self.grid, len(self.model.layers)
-        levels, speeds, y = thresholds(self.model)[:, None], speeds.T[:layers], None
-        if isinstance(torus := grid.domain, Torus):
-            area = np.asarray(torus.active_fraction(rows[:layers] - levels)).sum(axis=1) * grid.dx
-            widths, edges = 2 * np.sqrt(area / np.pi) + 0 * levels[:, 0], np.full(layers, np.nan)
-            rows, y = torus.unfold(rows), grid.sides[1].x
-        else:
-            # Crossings are interpolated linearly, which needs a finer grid for a narrow bump.
-            fine = Grid(type(grid.domain)(grid.length, max(grid.points, MEASURING_POINTS)))
-            excess = grid.resampled(rows[:layers], fine.points) - levels
-            widths, edges = (np.array(list(map(one, excess))) for one in (fine.width, fine.edge))
-        local = {one.name: rows[k] for k, one in enumerate(self.model.rows) if k >= layers}
-        shape = grid.sides[0].x, rows[:layers], speeds, widths, edges
-        return Solution(*shape, linear.eigenvalues, stable, local, y)
-
-
-def check_autonomous(model: Model) -> None:
-    """Refuses an equation that is not a function of the present state alone."""
-    for name, timed in zip(model.names, varies_in_time(replace(model, stimuli=())), strict=True):
-        if timed:
-            raise NoTheory(f"the input of layer '{name}' varies in time")
-    if any(map(depends_on, model.velocities)):
-        raise NoTheory("the velocity drive varies in time")
-    for number, one in enumerate(model.connections, start=1):
-        if one.delay or one.speed is not None:
-            raise NoTheory(
-                f"connection {number} has a delay, so the state includes its past, which the "
-                "adjoint does not"
-            )
-    for stimulus in (one for one in model.stimuli if one.stop is None):
-        raise NoTheory(f"stimulus '{stimulus.name}' never stops; write it as the layer's input")
-    for index, local in model.locals.items():
-        step = isinstance(model.layers[index].rate, Heaviside)
-        for key, function in local_functions(model, index):
-            if any(reads(function, name, local.names) for name in (*model.axes, "t")):
-                raise NoTheory(f"in {key}, a term with the local state varies in space or time")
-            if step and function is not local.output and reads(function, "f", local.names):
-                raise NoTheory(
-                    f"{key} follows a Heaviside rate, so it jumps at the pattern's edges and has "
-                    "no linearisation; use a steep sigmoid"
-                )
-
-
-def is_uniform(survey: Survey) -> bool:
-    """Whether the model is unchanged by a shift."""
-    varying = survey.samples.gains + survey.samples.inputs
-    return all(np.ptp(one) <= 1e-12 * np.abs(one).max() for one in varying)
 
 
 def settling(model: Model, links: np.ndarray, start: Profiles, *, held: bool) -> Iterator[Pattern]:

@@ -1,15 +1,24 @@
 """Where the weak-noise theory holds: reasons to decline, and notes on what is approximate."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from nfjax.model.local import evaluate_local
+from nfjax.model.functions import depends_on
+from nfjax.model.local import evaluate_local, reads
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside
-from nfjax.model.samples import Samples
+from nfjax.model.samples import Samples, local_functions
+from nfjax.model.structure import Survey, varies_in_time
 from nfjax.model.torus import Torus
 from nfjax.theory.linear import Linearisation
-from nfjax.theory.profiles import Grid, kernel_spectra, rates_of, sampled
-from nfjax.theory.steady import NoTheory, Pattern
+from nfjax.theory.pattern import NoTheory, Pattern
+from nfjax.theory.profiles import (
+    Grid,
+    kernel_spectra,
+    rates_of,
+    sampled,
+)
 
 # The noise's standard deviation in u, against the pattern's contrast.
 STRONG_NOISE, TOO_STRONG_NOISE = 0.2, 0.35
@@ -134,3 +143,36 @@ def grid_notes(model: Model, pattern: Pattern) -> list[str]:
                 "for the continuum; raise domain.points to bring the simulation closer to it."
             )
     return notes
+
+
+def check_autonomous(model: Model) -> None:
+    """Refuses an equation that is not a function of the present state alone."""
+    for name, timed in zip(model.names, varies_in_time(replace(model, stimuli=())), strict=True):
+        if timed:
+            raise NoTheory(f"the input of layer '{name}' varies in time")
+    if any(map(depends_on, model.velocities)):
+        raise NoTheory("the velocity drive varies in time")
+    for number, one in enumerate(model.connections, start=1):
+        if one.delay or one.speed is not None:
+            raise NoTheory(
+                f"connection {number} has a delay, so the state includes its past, which the "
+                "adjoint does not"
+            )
+    for stimulus in (one for one in model.stimuli if one.stop is None):
+        raise NoTheory(f"stimulus '{stimulus.name}' never stops; write it as the layer's input")
+    for index, local in model.locals.items():
+        step = isinstance(model.layers[index].rate, Heaviside)
+        for key, function in local_functions(model, index):
+            if any(reads(function, name, local.names) for name in (*model.axes, "t")):
+                raise NoTheory(f"in {key}, a term with the local state varies in space or time")
+            if step and function is not local.output and reads(function, "f", local.names):
+                raise NoTheory(
+                    f"{key} follows a Heaviside rate, so it jumps at the pattern's edges and has "
+                    "no linearisation; use a steep sigmoid"
+                )
+
+
+def is_uniform(survey: Survey) -> bool:
+    """Whether the model is unchanged by a shift."""
+    varying = survey.samples.gains + survey.samples.inputs
+    return all(np.ptp(one) <= 1e-12 * np.abs(one).max() for one in varying)
