@@ -141,3 +141,23 @@ def test_bad_input_names_its_cure(changes, hint):
     with pytest.raises(nf.InputError, match=hint):
         config = nf.load_config("facilitation", changes)
         nf.plan(config.model, short_run())
+
+
+@pytest.mark.slow
+def test_a_pulse_with_strong_slow_adaptation_on_a_line_is_predicted():
+    wake = nf.Variable(
+        "a", lambda s: s.u - s.a, 25, lambda x: 0.2 * (x < 0) * jnp.exp(-abs(x) / 10)
+    )
+    layer = nf.Layer(
+        "u",
+        nf.Heaviside(0.2),
+        lambda x: 0.8 * jnp.exp(-((x / 3) ** 2)),
+        variables=[wake],
+        feedback=lambda s: -2.5 * s.a,
+    )
+    link = nf.Connection("u", "u", lambda x: jnp.exp(-abs(x)) / 2, averaged=True)
+    model = nf.Model(nf.Line(240, 1200), [layer], [link], nf.Noise(0.005, jnp.cos))
+    run = nf.Run(dt=0.025, settle=100, duration=10, record_every=10, trials=1000)
+    data = nf.simulate(model, run, nf.Front())
+    assert_predicted(data)
+    assert_predicted(data, "mean", bias=0.02)  # Euler's error is about dt times the speed

@@ -95,11 +95,27 @@ class Frame(eqx.Module):
             return slope + domain.invert((domain.transform(profile)[0] * advection,))
         # The end levels are those that the input dictates, and perturbations do not move them.
         target = profile + slope * jnp.array(equation.taus)[:, None]
+        if equation.locals and isinstance(domain, Line):
+            target = self._resting_ends(*jax.lax.stop_gradient((profile, slope)))
         jump = jax.lax.stop_gradient(end_jump(target, domain))
         spectrum = jnp.fft.rfft(profile - jump * ramp(domain.points))
         symbol = Ring(domain.length, domain.points).derivative
         gradient = jnp.fft.irfft(spectrum * symbol, domain.points) + jump / domain.length
         return slope + speeds[:, None] * gradient
+
+    def _resting_ends(self, profile: Profile, slope: Profile) -> Float[Array, "layers 2"]:
+        """A Newton step for the local equations at each end, under the input that they have."""
+        equation, count = self.equation, len(self.equation.rates)
+
+        def local(change: Array) -> Array:
+            fields = tuple(profile + change[:, None])
+            slopes = equation.given(
+                (jnp.zeros(()),) * count, fields, equation.firing(fields), jnp.zeros(()), None
+            )
+            return jnp.stack(slopes)[:, ENDS].T
+
+        jacobians = jax.jacfwd(local)(jnp.zeros(len(profile)))
+        return profile[:, ENDS] - jnp.linalg.solve(jacobians, slope.T[ENDS, :, None])[..., 0].T
 
     def _step(self, excess: Float[Array, " points"]) -> Float[Array, " points"]:
         domain = self.equation.domain

@@ -8,6 +8,7 @@ With local variables or on a torus that rank is not low, and the basis is grown 
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax
@@ -27,18 +28,24 @@ SHIFTS = (0, 1, -0.5, 4, 1j, 16, -0.8, 3j, 64, -0.5 + 0.5j)
 # A fast eigenvalue is reported if its residual, or what the last shift moved it by, is below this.
 CONVERGED = 2e-3
 MAX_REPORTED = 24
+# A mean local coupling below this share of its row's decay rate may be the estimate's noise.
+FAINT = 0.01
 
 Rows = Float[np.ndarray, "rows layers points"]
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """y = basis . du obeys dy/dt = matrix @ y. The basis is orthonormal."""
+    """y = basis . du obeys dy/dt = matrix @ y. The basis times `scales` is orthonormal."""
 
     basis: Rows
     matrix: Float[np.ndarray, "rows rows"]
     eigenvalues: Complex[np.ndarray, " modes"]  # largest real part first
     rate: float  # the slowest decay rate, 1/tau
+    scales: Float[np.ndarray, "layers 1"] | float = 1.0
+
+    def expansion(self, covectors: Rows) -> Float[np.ndarray, "covectors rows"]:
+        return self.coordinates(covectors * self.scales**2)
 
     def coordinates(self, fields: Rows) -> Float[np.ndarray, "fields rows"]:
         return np.tensordot(fields, self.basis, axes=((1, 2), (1, 2)))
@@ -71,17 +78,10 @@ def linear_model(
     def filtered(rows: np.ndarray, response: np.ndarray) -> np.ndarray:
         return grid.inverse(grid.transform(rows.reshape(-1, *shape)) * response).reshape(rows.shape)
 
-    size = state.profile.size
+    size, scales = state.profile.size, np.ones((shape[0], 1))
     watched = unit_rows(np.empty((0, size)) if observed is None else observed.reshape(-1, size))
     if model.locals or grid.on_torus:
-        count = 2 if len(watched) else 1 + state.speeds.size
-        probes = unit_rows(np.random.default_rng(0).standard_normal((count, size)))
-        basis, images = grown_basis(
-            adjoint,
-            lambda rows, shift: filtered(rows, 1 / (shift - symbol)),
-            np.concatenate([watched, probes]),
-            (rate, float(-symbol.real.min())),
-        )
+        basis, images, scales = _iterated_basis(adjoint, watched, symbol, model, state)
         before_last = len(basis)
     else:
         seeds = _feedback_range(lambda rows: adjoint(rows) - filtered(rows, symbol), shape, rate)
@@ -102,7 +102,49 @@ def linear_model(
     converged = (errors < CONVERGED * rate) | (isolated & (moves < CONVERGED * rate))
     trusted = values[converged | (values.real > -rate / 2)]
     order = np.lexsort((-trusted.imag, -trusted.real))[:MAX_REPORTED]
-    return Linearisation(basis.reshape(-1, *shape), matrix, trusted[order].astype(complex), rate)
+    basis = basis.reshape(-1, *shape) / scales
+    return Linearisation(basis, matrix, trusted[order].astype(complex), rate, scales)
+
+
+def _iterated_basis(
+    adjoint: Any, watched: np.ndarray, symbol: np.ndarray, model: Model, state: State
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With its images, in the scales that make a variable and its layer act on each other alike.
+
+    Without those scales, projecting a slow variable's strong feedback gives false instabilities.
+    """
+    (rows, points), grid, rates = state.profile.shape, Grid(model.domain), -symbol[:, 0].real
+    generator, unit, hosts = np.random.default_rng(0), np.eye(rows), list(model.hosts)
+    # Only what acts at a point, averaged over the points, survives the product with white noise.
+    white = generator.choice([-1.0, 1.0], points)
+    local = adjoint(np.kron(unit, white)).reshape(rows, rows, points) @ white / points
+    local *= np.equal.outer(hosts, hosts) * (1 - unit) * (np.abs(local) > FAINT * rates[:, None])
+    if np.linalg.eigvals(local - np.diag(rates)).real.max() > -rates.min() / 2:
+        local *= 0
+    felt, fed = np.abs(local[range(rows), hosts]), np.abs(local[hosts, range(rows)])
+    scales = np.sqrt(np.divide(felt, fed, np.ones(rows), where=felt * fed > 0))[:, None]
+    by_point, local = np.repeat(scales, points), local * scales.T / scales
+
+    @cache
+    def resolvent(shift: float) -> np.ndarray:
+        return np.linalg.inv((shift - symbol.T)[..., None] * unit - local)
+
+    def precondition(some: np.ndarray, shift: float) -> np.ndarray:
+        spectra = grid.transform(some.reshape(-1, rows, points))
+        return grid.inverse(np.einsum("nrk,krs->nsk", spectra, resolvent(shift))).reshape(
+            some.shape
+        )
+
+    probes = generator.standard_normal(
+        (2 if len(watched) else 1 + state.speeds.size, rows * points)
+    )
+    basis, images = grown_basis(
+        lambda some: adjoint(some / by_point) * by_point,
+        precondition,
+        unit_rows(np.concatenate([watched * by_point, probes])),
+        (rates.min(), rates.max()),
+    )
+    return basis, images, scales
 
 
 def _filtered_basis(seeds: np.ndarray, filtered: Any, symbol: np.ndarray) -> tuple[np.ndarray, int]:

@@ -102,4 +102,4 @@ def plane_motion(pattern: Pattern, track: Bump) -> PlaneMotion:
         raise NoTheory("the tracker finds no position in the steady pattern")
     sensors = np.where(tracked[:, None, None], gradients, 0)
     linear = linear_model(pattern.family, pattern.model, state, sensors[tracked])
-    return PlaneMotion(pattern, linear, positions, linear.coordinates(sensors))
+    return PlaneMotion(pattern, linear, positions, linear.expansion(sensors))

@@ -109,6 +109,6 @@ def find_response(pattern: Pattern, tracker: Tracker) -> Response:
         synaptic,
         linear,
         linear.coordinates(shifts),
-        linear.coordinates(sensors),
+        linear.expansion(sensors),
         noise_covariance(pattern.model, profile, linear.basis),
     )

@@ -24,6 +24,8 @@ from nfjax.theory.profiles import (
 STRONG_NOISE, TOO_STRONG_NOISE = 0.2, 0.35
 # The simulated kernel's error, against its largest harmonic.
 COARSE_KERNEL = 0.02
+# The change of a smooth rate across one cell, against its range.
+STEEP_RATE = 0.5
 # A rate that takes no more values than this is a staircase.
 MAX_STEP_LEVELS = 4
 # The most that a neutral eigenvalue may be, against the slowest decay rate.
@@ -132,6 +134,17 @@ def grid_notes(model: Model, pattern: Pattern) -> list[str]:
     simulated, notes = Grid(model.domain), []
     if any(getattr(layer.rate, "pointwise", False) for layer in model.layers):
         notes.append("A pointwise Heaviside pins patterns to the grid, which the theory ignores.")
+    profile = pattern.state.profile
+    if not simulated.on_torus:
+        profile = pattern.grid.resampled(profile, simulated.points)
+    for layer, rate in zip(model.layers, rates_of(model, profile), strict=True):
+        rate = rate.reshape([side.points for side in simulated.sides])
+        jump = max(np.abs(np.diff(rate, axis=axis)).max() for axis in range(rate.ndim))
+        if not isinstance(layer.rate, Heaviside) and jump > STEEP_RATE * np.ptp(rate) + 1e-9:
+            notes.append(
+                f"The rate of layer '{layer.name}' rises within a cell or two, so the grid may pin "
+                "the simulated pattern. The theory is for the continuum; raise domain.points."
+            )
     if pattern.grid.points == simulated.points:
         return notes
     pairs = zip(kernel_spectra(model), kernel_spectra(pattern.model), strict=True)
