@@ -104,7 +104,7 @@ class Simulated:
         )
         data = self._simulate(replace(self.run, trials=trials, duration=STEPS * self.run.dt))
         return {
-            name: [data[f"displacement_{name}{end}"][-1].values.flat[0] for end in ("", "_se")]
+            name: [data[f"displacement_{name}{end}"][-1].values.item(0) for end in ("", "_se")]
             for name in ("mean", "variance")
         }
 
