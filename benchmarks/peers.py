@@ -86,12 +86,13 @@ def diffrax(config, steps, gradient=False):
         return lineax.FunctionLinearOperator(partial(equation.kick, u), normals)
 
     def trial(key, shift):
-        terms = dx.MultiTerm(
-            dx.ODETerm(lambda t, u, shift: equation.drift(u, shift)),
-            dx.ControlTerm(diffusion, dx.UnsafeBrownianPath(normals, key)),
-        )
-        # Its fast Brownian path allows only these two adjoints.
-        adjoint = dx.DirectAdjoint() if gradient else dx.ForwardMode()
+        # Its fast Brownian path does not allow reverse mode.
+        path, adjoint = dx.UnsafeBrownianPath(normals, key), dx.ForwardMode()
+        if gradient:
+            path = dx.VirtualBrownianTree(0, steps * dt, dt / 2, normals, key)
+            adjoint = dx.RecursiveCheckpointAdjoint()
+        drift = dx.ODETerm(lambda t, u, shift: equation.drift(u, shift))
+        terms = dx.MultiTerm(drift, dx.ControlTerm(diffusion, path))
         first, limits = jnp.asarray(equation.initial), {"max_steps": steps + 1, "adjoint": adjoint}
         return dx.diffeqsolve(terms, dx.Euler(), 0, steps * dt, dt, first, shift, **limits).ys[0]
 

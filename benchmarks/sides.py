@@ -17,7 +17,8 @@ from nfjax.studies.simulate import layout_for
 # Statistics are compared after this many steps, which is also the length of a peer's trials.
 STEPS = 100
 LONGEST_STEPS = 1000
-BATCHES, MAX_BATCH_VALUES = (4, 16, 64, 256, 1024, 4096), 2**21
+# Larger batches are tried until one call lasts this many seconds, or would hold this many values.
+BATCHES, LONG_CALL, MAX_BATCH_VALUES = (16, 64, 256, 1024, 4096, 16384, 65536), 0.7, 2**26
 FEWEST_TRIALS, MOST_TRIALS, FEWEST_GRADIENTS = 400, 20_000, 12
 GRADIENT_TRIALS = 256
 
@@ -45,17 +46,16 @@ class Repeated:
 
     def __init__(self, simulate, batches, gradient, path=None):
         self.simulate, self.gradient, self.path, self.seeds = simulate, gradient, path, count()
-        rates, first_calls = {}, {}
+        rates, self.values = {}, []
         for self.batch in batches:
-            self.values = []
-            first_calls[self.batch] = timed(self._call)
-            rates[self.batch] = self.lap(0.3)
-            if rates[self.batch] < 0.8 * max(rates.values()):
+            first_call = timed(self._call)
+            rates[self.batch] = max(self.lap(0.2) for _ in range(2))
+            call = self.batch * STEPS / rates[self.batch]
+            if len(rates) == 1:
+                self.compile_seconds = max(first_call - call, 0)
+            if call > LONG_CALL:
                 break
         self.batch, self.values = max(rates, key=rates.get), []
-        self.compile_seconds = max(
-            first_calls[self.batch] - self.batch * STEPS / rates[self.batch], 0
-        )
 
     def _call(self):
         self.values.append(self.simulate(next(self.seeds), self.batch))

@@ -10,7 +10,8 @@ import pytest
 from cases import CASES
 from helpers import assert_agrees
 from peers import PEERS
-from throughput import worst_gap
+from sides import make_side
+from throughput import AGREEING, worst_gap
 
 import nfjax as nf
 
@@ -42,6 +43,15 @@ def test_peers_give_the_same_statistics(name):
         variance = np.var(values, ddof=1)
         assert_agrees(data, "variance", variance, variance * np.sqrt(2 / TRIALS))
         assert_agrees(data, "mean", values.mean(), np.sqrt(variance / TRIALS))
+
+
+@pytest.mark.slow
+def test_peers_give_the_same_gradient():
+    case = CASES["gradient"]._replace(changes={"domain.points": 128})
+    ours, *others = (make_side(one, case).statistics() for one in ("nfjax", "plain JAX", "Diffrax"))
+    slope, error = ours["gradient"]
+    assert abs(slope) > 2 * AGREEING * error
+    assert all(worst_gap(ours, one) < AGREEING for one in others)
 
 
 def test_a_gap_is_in_combined_errors_and_a_missing_value_disagrees():
