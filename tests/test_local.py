@@ -1,10 +1,12 @@
 """Local variables and outputs, against a NumPy loop and against closed forms."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import RING, assert_predicted, short_run
+from helpers import RING, assert_predicted, bump_model, short_run
 from scipy.special import expit
 
 import nfjax as nf
@@ -161,3 +163,21 @@ def test_a_pulse_with_strong_slow_adaptation_on_a_line_is_predicted():
     data = nf.simulate(model, run, nf.Front())
     assert_predicted(data)
     assert_predicted(data, "mean", bias=0.02)  # Euler's error is about dt times the speed
+
+
+@pytest.mark.slow
+def test_theory_declines_bumps_that_may_set_off_either_way():
+    changes = {"beta": 0.3, "seeding.jitter": 0.05, "run.duration": 2, "run.trials": 16}
+    data = nf.run_config(nf.load_config("adaptation", changes))
+    assert "either way" in data["theory_note"].item()
+
+
+def test_spikes_never_drop_a_negative_output():
+    def spiking(output):
+        return replace(bump_model(output=output), spikes=nf.Spikes(0.001))
+
+    with pytest.raises(nf.InputError, match=r"layer\.a\.output.*negative"):
+        nf.simulate(spiking(lambda s: -s.f), short_run())
+    with pytest.warns(RuntimeWarning, match="8 diverged"):
+        data = nf.simulate(spiking(lambda s: s.f * (0.5 - s.t)), short_run())
+    assert (data["trials_alive"][-1] == 0).all()

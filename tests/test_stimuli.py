@@ -10,7 +10,9 @@ from PIL import Image
 from scipy.stats import kstest
 
 import nfjax as nf
+from nfjax.config.load import job_of
 from nfjax.numerics import wrap
+from nfjax.studies.resolution import coarseness
 
 
 def test_each_trial_stores_its_own_cue_and_is_pulled_as_the_edges_say():
@@ -55,6 +57,86 @@ def test_random_cues_on_a_torus():
     assert np.abs(data["offset"].sel(time=0)).max() < 0.02
     assert data["stimulus_position"].std("trial").min() > 2.5
     assert np.isfinite(data["theory_displacement_variance"]).all()
+
+
+def test_offsets_of_two_bumps_count_from_the_nearer():
+    model = nf.Model(
+        nf.Ring(RING, 128),
+        [nf.Layer("a", nf.Heaviside(0.5), 0.0)],
+        [nf.Connection("a", "a", lambda x: jnp.cos(2 * x))],
+        stimuli=[nf.Stimulus("cue", lambda x: 2 * jnp.cos(2 * x), -3, -1, position="random")],
+    )
+    data = nf.simulate(model, short_run(settle=3, trials=32), nf.Bump(2))
+    assert data["offset_mse"].max() < 1e-5
+
+
+@pytest.mark.slow
+def test_offsets_of_a_lattice_count_from_the_nearest_node():
+    def hexagons(x, y):
+        along = 2 * jnp.pi * y / 3**0.5
+        return 0.1 * (jnp.cos(2 * along) + 2 * jnp.cos(2 * jnp.pi * x) * jnp.cos(along))
+
+    config = nf.load_config("grid-cells", {"layer.a.initial": 0.07, "drive.velocity": [0, 0]})
+    model = replace(
+        config.model, stimuli=[nf.Stimulus("cue", hexagons, -40, -10, position="random")]
+    )
+    data = nf.simulate(model, short_run(dt=0.05, settle=40, trials=16), config.track)
+    assert data["offset_mse"].max() < 1e-3
+
+
+def cued_front(settle):
+    return nf.Model(
+        nf.Line(12.8, 128),
+        [nf.Layer("a", nf.Heaviside(0.25), 0.0)],
+        [nf.Connection("a", "a", lambda x: jnp.exp(-abs(x)) / 2, averaged=True)],
+        stimuli=[nf.Stimulus("cue", lambda x: 1.0 * (x < 0), -settle, 1 - settle)],
+    )
+
+
+def test_the_window_follows_a_front_that_a_cue_made():
+    """It goes past the window's end while settling, at the speed 1 / (2 theta) - 1."""
+    run = short_run(dt=0.02, settle=12, duration=4, trials=1)
+    data = nf.simulate(cued_front(12), run, nf.Front())
+    assert data["displacement_mean"][-1, 0] == pytest.approx(4, rel=0.02)
+    with pytest.raises(nf.InputError, match="starts as a front"):
+        nf.simulate(cued_front(12), run)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("together", [True, False])
+def test_theory_declines_lags_that_differ_among_trials(together):
+    def cue(name, **where):
+        return nf.Stimulus(name, lambda x: 2 * jnp.cos(x), -8, -6, **where)
+
+    model = nf.Model(
+        nf.Ring(RING, 128),
+        [nf.Layer(name, nf.Heaviside(0.5), 0.0) for name in "ab"],
+        [nf.Connection(name, name, jnp.cos) for name in "ab"]
+        + [nf.Connection(*pair, lambda x: 0.02 * jnp.cos(x)) for pair in ("ab", "ba")],
+        nf.Noise(0.02, jnp.cos),
+        stimuli=[cue("A", spread=1, target=None if together else "a")]
+        + [cue("B", target="b")] * (not together),
+    )
+    data = nf.simulate(model, nf.Run(dt=0.05, settle=8, duration=10, record_every=5, trials=400))
+    if together:
+        assert_predicted(data)
+    else:
+        assert "lags between layers" in data["theory_note"].item()
+        assert data["theory_displacement_variance"].isnull().all()
+
+
+def test_a_stimulus_between_steps_earns_a_warning():
+    def warned(stop):
+        config = nf.load_config("distractor", {"stimulus.distractor.stop": stop, "run.dt": 0.05})
+        return "stimulus.distractor" in coarseness(job_of(config).points[0])
+
+    assert warned(5.07) and not warned(5.1)
+
+
+def test_a_fit_to_the_theory_refuses_a_distractor():
+    table = {"parameters": {"strength": [0, 1]}, "objective": "final(mean)", "source": "theory"}
+    with pytest.raises(nf.InputError, match="stimuli after t = 0"):
+        nf.fit(nf.load_config("distractor", {f"fit.{key}": one for key, one in table.items()}))
 
 
 @pytest.mark.parametrize(

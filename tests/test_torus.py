@@ -1,6 +1,7 @@
 """The torus, against NumPy loops and against bumps whose diffusion has a closed form."""
 
 import json
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import nfjax as nf
+from nfjax.config.goals import target_of
+from nfjax.config.load import experiment_at
+from nfjax.config.schema import FitTable
 from nfjax.engine.noise import grid_noise
 from nfjax.model.structure import survey
 
@@ -152,8 +156,44 @@ def test_commands_on_a_torus(nfjax_command, tmp_path):
         assert (data["theory_displacement_covariance"][:, -1] < 0).all()
     assert nfjax_command("animate", "out")[0] == 0
     assert Image.open(tmp_path / "out.gif").n_frames == 3
-    status, printed, _ = nfjax_command("theory", "torus-bump", *small, "--json", "--plot", "t.png")
-    assert status == 0 and np.shape(json.loads(printed)["covariance_rate"]) == (1, 2, 2)
+    status, printed, _ = nfjax_command(
+        "theory", "torus-bump", *small, "--json", "--plot", "t.png", "--wrt", "eps"
+    )
+    found = json.loads(printed)
+    assert status == 0 and np.shape(found["covariance_rate"]) == (1, 2, 2)
+    assert np.shape(found["variance_rate_grad"]["eps"]) == np.shape(found["variance_rate"])
+
+
+def test_a_wave_of_no_weight_has_no_gradient():
+    def build(weight):
+        noise = nf.Noise(EPS, lambda x, y: jnp.cos(x) + jnp.cos(y) + weight * jnp.cos(x - y))
+        return replace(cosine_bump(nf.Heaviside(0.5)), noise=noise)
+
+    with pytest.raises(nf.InputError, match="harmonic of it is exactly 0"):
+        nf.make_ensemble(build, short_run(), at=0.0)
+
+
+def test_responses_are_wrapped_by_the_side_of_their_axis(tmp_path):
+    (tmp_path / "seen.csv").write_text("target,response,delay,track\n5.5,-5.5,1,1\n6,-7,1,2\n")
+    config = nf.load_config("torus-bump", {"domain.length": [12, 16]})
+    table = FitTable(parameters={"eps": [0, 1]}, data=str(tmp_path / "seen.csv"))
+    np.testing.assert_allclose(target_of(table, experiment_at(config, {})).errors, [1, 3])
+
+
+@pytest.mark.slow
+def test_theory_declines_a_bump_that_is_free_to_turn():
+    def bump(x, y):
+        return 5.4 * jnp.exp(-(x**2 + y**2) / 5) - 1.25
+
+    lagging = nf.Variable(
+        "v", change=lambda s: 0.3 * s.u - s.v, tau=5, initial=lambda x, y: 0.3 * bump(x + 0.3, y)
+    )
+    model = nf.Model(
+        nf.Torus(12, 24),
+        [nf.Layer("a", nf.Sigmoid(0.8, 3), bump, variables=[lagging], feedback=lambda s: -s.v)],
+        [nf.Connection("a", "a", lambda x, y: jnp.exp(-(x**2 + y**2) / 2) - 0.1)],
+    )
+    assert "heading" in nf.predict(model).reason
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from nfjax.config.load import Config
 from nfjax.config.schema import FitTable
 from nfjax.config.tables import read_numbers
 from nfjax.errors import InputError, located, suggest
-from nfjax.model.domains import Ring
+from nfjax.model.domains import Line
 from nfjax.numerics import wrap
 from nfjax.studies.job import Experiment
 from nfjax.studies.targets import TrialErrors, VarianceCurve
@@ -118,15 +118,18 @@ def target_of(table: FitTable, experiment: Experiment) -> VarianceCurve | TrialE
     rows = columns["time"], tracks.astype(int) - 1, run.times
     if per_trial:
         errors = columns["response"] - columns["target"]
-        if not isinstance(domain, Ring):
+        if isinstance(domain, Line):
             return TrialErrors(*rows, errors)
-        if np.ptp(columns["target"]) > 1.01 * domain.length:
-            raise InputError(
-                "",
-                f"the targets in {path} span more than the ring's length, {domain.length:g}",
-                "Use the model's units for them, as with radians or degrees",
-            )
-        return TrialErrors(*rows, wrap(errors, domain.length))
+        for axis, side in enumerate(domain.sides):
+            along = rows[1] % len(domain.sides) == axis
+            if along.any() and np.ptp(columns["target"][along]) > 1.01 * side.length:
+                raise InputError(
+                    "",
+                    f"the targets in {path} span more than the domain's length, {side.length:g}",
+                    "Use the model's units for them, as with radians or degrees",
+                )
+            errors[along] = wrap(errors[along], side.length)
+        return TrialErrors(*rows, errors)
     if not 0 < len(tracks) <= MAX_CURVE_ROWS:
         raise InputError("", f"{path} has {len(tracks)} rows", f"Give 1 to {MAX_CURVE_ROWS:,}")
     from_counts = (

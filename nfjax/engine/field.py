@@ -1,5 +1,6 @@
 """A neural field as a process: a path, a time stepper, a watch and, on a line, a window."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -106,6 +107,10 @@ class FieldProcess(Process):
         if self.starts:
             total = _plus(total, self.starts.pulses(traits, step))
         moved, memory = tree_sum([unknowns, total]), self.watch.update(state.memory, views)
+        if state.offset is not None and (self.protocol or self.starts):
+            # The window must also follow a pattern that is born while settling.
+            afresh = partial(self.watch.restart, memory, views, self.path.fields(unknowns))
+            memory = jax.lax.cond(step < 0, afresh, lambda: memory)
         if self.clipped and isinstance(self.path, GridPath | ModalPath):
             ceiling = jax.lax.stop_gradient(self.ceiling)
             moved = jax.tree.map(lambda u: jnp.where(abs(u) < ceiling, u, ceiling), moved)
@@ -130,7 +135,10 @@ class FieldProcess(Process):
         if variables := few.unknowns.own[snapshot["field"].shape[1] :]:
             snapshot["variable"] = jnp.stack(variables, axis=1)
         if self.protocol and state.traits.stimuli is not None:
-            measures = measures | self.protocol.measures(state.traits.stimuli, position, alive)
+            reduced = partial(self.watch.within_period, state.memory)
+            measures = measures | self.protocol.measures(
+                state.traits.stimuli, position, alive, reduced
+            )
         measures = {name: jnp.where(bounded, one, jnp.nan) for name, one in measures.items()}
         return Observation(position, status, snapshot, measures)
 

@@ -1,5 +1,6 @@
 """Stimuli in a block of trials: where each lies, and the input from those that are drawn."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -52,13 +53,14 @@ class Protocol(eqx.Module):
         centres: Centres,
         position: Float[Array, "tracks trials"],
         alive: Bool[Array, "tracks trials"],
+        within_period: Callable[[Array], Array],
     ) -> dict[str, Float[Array, "rows trials"]]:
         """Rows run over (track, stimulus). On a torus, tracks alternate between the axes."""
         axes, trials = len(self.domain.sides), len(centres)
         at = jnp.tile(centres.transpose(2, 1, 0), (len(position) // axes, 1, 1))
         by_axis = ([one[k::axes] for k in range(axes)] for one in (position[:, None], at))
         offset = jnp.stack(self.domain.separation(*by_axis), axis=1).reshape(at.shape)
-        offset = jnp.where(alive[:, None], offset, 0).reshape(-1, trials)
+        offset = jnp.where(alive[:, None], within_period(offset), 0).reshape(-1, trials)
         lost = jnp.repeat(~alive, len(self.stimuli), axis=0)
         return {
             "offset_mean": jnp.where(lost, jnp.nan, offset),

@@ -72,6 +72,7 @@ def _frequent(mean: Array, uniform: Array) -> Array:
 class Spiking(eqx.Module):
     quantum: Float[Array, ""]  # the rate that one event in one step stands for
     layers: tuple[int, ...] = eqx.field(static=True)
+    with_output: tuple[int, ...] = eqx.field(static=True)
     exact: bool = eqx.field(static=True)
     on_line: bool = eqx.field(static=True)
 
@@ -79,12 +80,16 @@ class Spiking(eqx.Module):
         assert model.spikes is not None
         self.quantum = model.spikes.fano / (model.domain.dx * dt)
         self.layers, self.exact = model.chosen_by(model.spikes), model.spikes.counts == "exact"
+        self.with_output = tuple(k for k, one in enumerate(model.layers) if one.output is not None)
         self.on_line = isinstance(model.domain, Line)
 
     def __call__(self, layer: int, rate: Float[Array, "trials points"], stream: Stream) -> Array:
         if layer not in self.layers:
             return rate
         points, mean = rate.shape[1], rate * (1 / self.quantum)
+        if layer in self.with_output:
+            # No count has a negative mean, so such a trial ends as diverged.
+            mean = jnp.where(mean < 0, jnp.nan, mean)
         deviates = stream.of(Purpose.SPIKES).field(layer, points, normal=not self.exact)
         if self.exact:
             counts = poisson(mean, deviates) + 0 * mean  # NaN stays NaN

@@ -26,6 +26,7 @@ class Samples(NamedTuple):
     cued: list[Any]  # the same after the cues, roughly
     backgrounds: list[Any]  # the initial states without the items
     rates: list[Any]
+    cued_rates: list[Any]
     lowest_rates: list[Any]  # over a wide range of u
     inputs: list[Any]
     amplitudes: list[Any]
@@ -41,6 +42,7 @@ def take_samples(model: Model) -> Samples:
     domain, place, now = model.domain, model.domain.coordinates, jnp.zeros(())
     initials, layers = list(initial_fields(model)), list(enumerate(model.layers))
     rates = [rate_on_grid(layer.rate, initials[k], domain) for k, layer in layers]
+    cued = list(cued_fields(model)) if model.stimuli else initials
     lone = Placement(model).lone if model.items else {}
     others = {
         f"stimulus.{one.name}.shape": one.around(
@@ -56,9 +58,12 @@ def take_samples(model: Model) -> Samples:
         gains=[evaluate(one.gain, *place) for one in model.connections],
         delays=[delay_range(one, domain) for one in model.connections],
         initials=initials,
-        cued=list(cued_fields(model)) if model.stimuli else initials,
+        cued=cued,
         backgrounds=[evaluate(layer.initial, *place) for layer in model.layers],
         rates=rates,
+        cued_rates=[rate_on_grid(layer.rate, cued[k], domain) for k, layer in layers]
+        if model.stimuli
+        else rates,
         lowest_rates=[
             jnp.nanmin(
                 evaluate(layer.rate, jnp.linspace(-10, 10, 101) * (1 + jnp.abs(initials[k]).max()))

@@ -26,11 +26,15 @@ def sample(model: Model) -> Samples:
     _check_finite(model, samples)
     check_sharing(samples.sharing)
     for layer in model.chosen_by(model.spikes):
-        if samples.lowest_rates[layer] < 0:
+        key = f"layer.{model.names[layer]}"
+        lowest = {f"{key}.rate": samples.lowest_rates[layer]}
+        lowest[f"{key}.output"] = np.min(samples.others.get(f"{key}.output", 0))
+        for name in (name for name, value in lowest.items() if value < 0):
             raise InputError(
-                f"layer.{model.names[layer]}.rate",
+                name,
                 "it can be negative, so it cannot be the mean of a spike count",
-                "Use a rate of at least 0, or leave the layer out of spikes.layers",
+                "Keep it at 0 or above with the sign in the kernel, or leave the layer out of "
+                "spikes.layers",
             )
     return samples
 

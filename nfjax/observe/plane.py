@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from nfjax.model.domains import Fields, Ring
 from nfjax.model.torus import Torus
+from nfjax.numerics import wrap
 from nfjax.observe.recall import Reading
 from nfjax.observe.trackers import Bump, BumpMemory, Lattice, View
 
@@ -63,8 +64,23 @@ class PlaneWatch(eqx.Module):
         return Reading(jnp.stack(positions), jnp.stack(alive), measures)
 
     def position(self, memory: PlaneMemory) -> tuple[Float[Array, " trials"], ...]:
-        first, second = self._phase.position(memory.phases, _TURN).T
-        (a, c), (b, d) = (jnp.asarray(one)[memory.entries].T for one in self.torus.waves)
+        return self._from_turns(memory, *self._phase.position(memory.phases, _TURN).T)
+
+    def within_period(self, memories: Any, offsets: Float[Array, "tracks _ trials"]) -> Array:
+        """Less whole turns of the two waves, which leave the pattern as it is."""
+        rows: list[Array] = []
+        for memory, x, y in zip(memories, offsets[0::2], offsets[1::2], strict=True):
+            (across, along), (width, height) = self._waves(memory), self.torus.length
+            turns = (a * x / width + b * y / height for a, b in zip(across, along, strict=True))
+            rows += self._from_turns(memory, *(wrap(one, 1.0) for one in turns))
+        return jnp.stack(rows)
+
+    def _waves(self, memory: PlaneMemory) -> tuple[Int[Array, "2 trials"], ...]:
+        """The two waves' numbers along x, and along y."""
+        return tuple(jnp.asarray(one)[memory.entries].T for one in self.torus.waves)
+
+    def _from_turns(self, memory: PlaneMemory, first: Array, second: Array) -> tuple[Array, ...]:
+        (a, c), (b, d) = self._waves(memory)
         (width, height), determinant = self.torus.length, a * d - b * c
         return (
             width * (d * first - b * second) / determinant,

@@ -219,7 +219,7 @@ def check_tracker(checked: Survey, tracker: Tracker) -> None:
     model = checked.model
     if isinstance(tracker, Items) and not model.items:
         raise InputError("track.kind", "the model has no items to track", "Add an [[item]] table")
-    for layer, rate in zip(model.layers, checked.samples.rates, strict=True):
+    for layer, rate in zip(model.layers, checked.samples.cued_rates, strict=True):
         tracker.check(model.domain, layer)
         # A front's centre of mass moves at half its speed, which would pass for a result.
         one_sided = isinstance(model.domain, Line) and abs(rate[0] - rate[-1]) > np.ptp(rate) / 2

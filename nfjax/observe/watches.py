@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from nfjax.model.domains import Domain, Fields
+from nfjax.model.domains import Domain, Fields, Ring
 from nfjax.model.network import Layer, Model
 from nfjax.model.rates import rate_on_grid
 from nfjax.model.torus import Torus
@@ -71,6 +71,10 @@ class LayerWatch(eqx.Module):
             measures["bump_displacement"] = jnp.concatenate([self._each(*one) for one in layers])
         return Reading(jnp.stack(positions), jnp.stack(alive), measures)
 
+    def within_period(self, memories: Any, offsets: Float[Array, "tracks _ trials"]) -> Array:
+        """Offsets of a periodic pattern count from its nearest repeat."""
+        return wrap(offsets, self.period.length) if isinstance(self.domain, Ring) else offsets
+
     def _each(self, layer: Layer, view: Any, position: Array, alive: Array) -> Array:
         """Centres of mass in windows one period wide, which move with the common position."""
         period, dx = self.period.length, self.domain.dx
@@ -115,6 +119,9 @@ class ItemWatch(eqx.Module):
 
     def read(self, memory: ItemMemory, views: Sequence[View]) -> Reading:
         return self.recall(memory, [view.field for view in views]).reading(self.domain.length)
+
+    def within_period(self, memory: ItemMemory, offsets: Float[Array, "tracks _ trials"]) -> Array:
+        return offsets
 
     def recall(self, memory: ItemMemory, fields: Sequence[Any]) -> Recall:
         found = self._by_layer(nearest_bumps, fields, memory.cell)

@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nfjax.config.curves import along, variation_of
 from nfjax.config.load import Config, experiment_at, sweep_axes
 from nfjax.errors import InputError, located
@@ -29,7 +31,7 @@ def show_theory(config: Config, wrt: list[str], *, as_json: bool, plot: Path | N
             with located(when=describe(values)):
                 prediction = predict(experiment.model, experiment.track, experiment.run.phases)
             tracks = experiment.tracks
-            slopes = _slopes(config, wrt, values) if wrt else {}
+            slopes = _slopes(config, wrt, values, prediction.velocity.shape) if wrt else {}
             documents.append(
                 theory.as_json(prediction, tracks) | slopes | ({"at": values} if values else {})
             )
@@ -41,7 +43,7 @@ def show_theory(config: Config, wrt: list[str], *, as_json: bool, plot: Path | N
                     for parameter, one in by_parameter.items():
                         quantity, shown = (
                             name.removesuffix("_grad"),
-                            ", ".join(f"{v:.6g}" for v in one),
+                            ", ".join(f"{v:.6g}" for v in np.ravel(one)),
                         )
                         console().print(f"d {quantity} / d {parameter}: {shown}")
             if not values and prediction.solution:
@@ -50,7 +52,9 @@ def show_theory(config: Config, wrt: list[str], *, as_json: bool, plot: Path | N
         print(json.dumps(documents[0] | ({"sweep": documents[1:]} if axes else {})))
 
 
-def _slopes(config: Config, wrt: list[str], values: dict[str, float]) -> dict[str, Any]:
+def _slopes(
+    config: Config, wrt: list[str], values: dict[str, float], shape: tuple[int, ...]
+) -> dict[str, Any]:
     variation = variation_of(config, wrt, values)
     try:
         jacobian = theory_limits(variation, variation.vector)[1]
@@ -58,7 +62,7 @@ def _slopes(config: Config, wrt: list[str], values: dict[str, float]) -> dict[st
         cure = "Use `nfjax run --wrt`, which differentiates the simulation"
         raise InputError("--wrt", f"the theory has no gradient, because {obstacle}", cure) from None
     return {
-        f"{name}_grad": dict(zip(wrt, one.T.tolist(), strict=True))
+        f"{name}_grad": dict(zip(wrt, one.T.reshape(len(wrt), *shape).tolist(), strict=True))
         for name, one in zip(("velocity", "variance_rate"), jacobian, strict=True)
     }
 

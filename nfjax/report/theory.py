@@ -31,6 +31,11 @@ def _limits(prediction: Prediction) -> dict[str, Any]:
     return {name: _listed(getattr(prediction, name)) for name in ("velocity", "variance_rate")}
 
 
+def _layers(tracks: Sequence[str]) -> list[str]:
+    """On a torus, lists run over these and then over the axes."""
+    return [name.removesuffix(" x") for name in tracks[::2]]
+
+
 def as_json(prediction: Prediction, tracks: Sequence[str]) -> dict[str, Any]:
     solution = prediction.solution
     document = {
@@ -48,7 +53,7 @@ def as_json(prediction: Prediction, tracks: Sequence[str]) -> dict[str, Any]:
         document["half_width"] = _listed(solution.width / 2)
         document["peak"] = _listed(peaks(solution))
     if prediction.velocity.ndim > 1:
-        document["tracks"] = [name.removesuffix(" x") for name in tracks[::2]]
+        document["tracks"] = _layers(tracks)
         tensors = prediction.covariance_rate
         document["covariance_rate"] = None if tensors is None else _listed(tensors)
     if prediction.items:
@@ -125,7 +130,7 @@ def _item_text(items: ItemTheory) -> list[RenderableType]:
 
 def branch_json(branch: Branch, name: str, tracks: Sequence[str]) -> dict[str, Any]:
     return {
-        "tracks": list(tracks),
+        "tracks": list(tracks) if branch.speed.ndim < 3 else _layers(tracks),
         "parameter": name,
         "values": branch.parameter.tolist(),
         "folds": branch.folds.tolist(),

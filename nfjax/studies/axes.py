@@ -26,7 +26,7 @@ def flat(data: xr.Dataset) -> xr.Dataset:
 def _relaid(data: xr.Dataset, rules: dict[Dims, Dims], labels: dict[str, Any]) -> xr.Dataset:
     """Each variable follows the first rule whose dimensions it has."""
     kept = {str(k): one for k, one in data.coords.items() if k not in ("track", "layer", "axis")}
-    sizes = {**data.sizes, **{name: len(one) for name, one in labels.items()}}
+    sizes: dict[Any, int] = {**data.sizes, **{name: len(one) for name, one in labels.items()}}
 
     def relaid(one: xr.Variable) -> xr.Variable:
         for old, new in rules.items():

@@ -11,7 +11,6 @@ import xarray as xr
 
 from nfjax.engine.batches import Batch
 from nfjax.engine.settings import Run
-from nfjax.model.stimuli import drawn
 from nfjax.numerics import with_array_leaves, wrap
 from nfjax.observe.moments import Moments
 from nfjax.observe.trackers import Bump
@@ -19,6 +18,7 @@ from nfjax.studies.distraction import later_stimuli, pulled_moments
 from nfjax.studies.job import Experiment
 from nfjax.studies.results import SERIES
 from nfjax.studies.sampling import THEORY_SEED, sampled_phases
+from nfjax.studies.scatter import check_common_start
 from nfjax.theory.motion import tracked_variance
 from nfjax.theory.pattern import NoTheory
 from nfjax.theory.prediction import Prediction
@@ -119,10 +119,7 @@ def theory_variables(
 
 def _free_moments(prediction: Prediction, experiment: Experiment, start: Start) -> tuple:
     motion, run = prediction._free(), experiment.run
-    seeding = experiment.model.seeding
-    scattered = (seeding and seeding.scatters) or any(drawn(experiment.model.stimuli))
-    if motion.equation.pinnings and scattered:
-        raise NoTheory("trials start at different places in a landscape that is not flat")
+    check_common_start(motion, experiment, start.offsets)
     first, fast = first_phases(prediction, experiment, start), motion.fast_variance(run.times)
     if motion.is_linear(first, run.duration):
         mean, covariance = motion.linear_moments(first, run.times)
@@ -138,6 +135,7 @@ def _pulled_moments(
     if not prediction._motion or start.offsets is None:
         raise NoTheory("stimuli after t = 0 are treated only for one pattern on a uniform ring")
     motion, times, count = prediction._motion, experiment.run.times, len(experiment.model.stimuli)
+    check_common_start(motion, experiment, start.offsets)
     first = first_phases(prediction, experiment, start)
     lead = int(np.argmax(np.isfinite(motion.response.positions)))
     offsets = Moments(

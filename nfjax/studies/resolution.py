@@ -18,6 +18,8 @@ LONG_STEP = 0.2
 # A function is not resolved if the upper half of its harmonics reach this share of the largest.
 UNRESOLVED = 0.05
 FEWEST_CELLS = 6
+# The share by which whole steps may change the length of a stimulus.
+MISTIMED = 0.01
 
 
 def coarseness(point: Point) -> dict[str, str]:
@@ -26,6 +28,14 @@ def coarseness(point: Point) -> dict[str, str]:
     notes = {}
     if run.dt > LONG_STEP * (tau := min(float(row.tau) for row in model.rows)):
         notes["dt"] = f"run.dt is {run.dt / tau:.0%} of the shortest tau, which biases rates."
+    for one in model.stimuli:
+        first, last = float(one.start) / run.dt, min(float(one.end), run.duration) / run.dt
+        steps = np.ceil(last - 1e-3) - np.ceil(first - 1e-3)
+        if last > first and abs(steps / (last - first) - 1) > MISTIMED:
+            notes[f"stimulus.{one.name}"] = (
+                f"Stimulus '{one.name}' acts for {steps:.0f} whole steps, and not for "
+                f"{last - first:.3g}."
+            )
     if point.plan.path == "edges" or run.equation != "field":
         return notes
     grid = Grid(model.domain)

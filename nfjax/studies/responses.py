@@ -6,6 +6,8 @@ import numpy as np
 
 from nfjax.engine.ensemble import run_ensemble
 from nfjax.engine.tangent import SLOPE, by_parameter, displacement_slopes
+from nfjax.errors import InputError
+from nfjax.studies.distraction import later_stimuli
 from nfjax.studies.job import Experiment, make_job
 from nfjax.studies.limits import theory_limits
 from nfjax.studies.recall import SMOOTH_MEASURES
@@ -33,6 +35,12 @@ def simulated_response(variation: Variation, vector: np.ndarray, seed: int) -> R
 
 def predicted_response(variation: Variation, vector: np.ndarray) -> Response:
     """The mean and the variance are the long-time limits times t."""
+    if later_stimuli(Experiment(variation.model_at(vector), variation.run, variation.track)):
+        raise InputError(
+            "fit.source",
+            "the theory's long-time limits leave out stimuli after t = 0",
+            'Use "simulation"',
+        )
     limits, jacobian = theory_limits(variation, vector)
     times, values, slopes = variation.run.times[:, None], {}, {}
     for kind, names in enumerate((("velocity", "mean"), ("variance_rate", "variance"))):

@@ -215,7 +215,7 @@ def _check_differentiable(here: Survey, near: Survey, run: Run) -> None:
         if not (form and nudged):
             continue
         faint = [one.samples.correlations[layer] for one in (here, near)]
-        if form.kind in ("harmonics", "waves") and _gains_power(*faint):
+        if form.kind in ("harmonics", "waves") and _gains_power(here.model, *faint):
             raise InputError(
                 f"{here.model.noise_key(layer)}.correlation",
                 "a harmonic of it is exactly 0 here, where a trial has no finite derivative",
@@ -236,6 +236,7 @@ def _check_differentiable(here: Survey, near: Survey, run: Run) -> None:
         )
 
 
-def _gains_power(before: np.ndarray, after: np.ndarray) -> bool:
-    old, new = (np.abs(np.fft.rfft(one)) for one in (before, after))
+def _gains_power(model: Model, before: np.ndarray, after: np.ndarray) -> bool:
+    shape = (-1, *(side.points for side in model.domain.sides[1:]))
+    old, new = (np.abs(np.fft.rfftn(one.reshape(shape))) for one in (before, after))
     return bool(((old <= 1e-12 * old.max()) & (new > 1e-6 * new.max())).any())

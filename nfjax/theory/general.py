@@ -97,6 +97,7 @@ def predict_on_torus(checked: Survey, track: Bump) -> Prediction:
                 if (solution := pattern.describe(motion.linear)).stable:
                     break
             prediction = replace(prediction, solution=solution)
+            validity.check_heading(pattern, motion.linear)
             _check_stable(pattern, motion.linear, solution)
             notes = validity.noise_notes(pattern, pattern.grid.dx) + validity.grid_notes(
                 model, pattern

@@ -17,6 +17,8 @@ from nfjax.theory.profiles import (
 )
 
 MEASURING_POINTS = 2**13
+# A pattern stands still if it moves by less than this share of the domain in its longest tau.
+STILL = 1e-6
 
 
 class NoTheory(ValueError):
@@ -80,6 +82,11 @@ class Pattern:
     @property
     def neutral_modes(self) -> int:
         return 0 if self.held else len(self.graph.roots) * len(self.model.axes)
+
+    @property
+    def travels(self) -> bool:
+        slowest = max(float(row.tau) for row in self.model.rows)
+        return bool(np.abs(self.state.speeds).max() * slowest > STILL * self.grid.sides[0].length)
 
     def describe(self, linear: Linearisation | None = None) -> Solution:
         linear = linear or linear_model(self.family, self.model, self.state)

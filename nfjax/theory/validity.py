@@ -30,6 +30,8 @@ STEEP_RATE = 0.5
 MAX_STEP_LEVELS = 4
 # The most that a neutral eigenvalue may be, against the slowest decay rate.
 PINNED = 0.02
+# A travelling pattern turns freely if a further mode is slower than this, in units of 1/tau.
+FREE_HEADING = 2e-3
 
 
 def is_rough(model: Model) -> list[int]:
@@ -77,6 +79,16 @@ def check_neutral(pattern: Pattern, linear: Linearisation) -> None:
     if len(worst) < pattern.neutral_modes or worst.max(initial=0) > PINNED * linear.rate:
         raise NoTheory(
             "the grid pins the pattern; use more points, or smooth functions in local formulas"
+        )
+
+
+def check_heading(pattern: Pattern, linear: Linearisation) -> None:
+    """A pattern that moves by itself on a torus may turn at no cost, which is no small change."""
+    further = np.sort(np.abs(linear.eigenvalues))[pattern.neutral_modes :]
+    if pattern.travels and further.min(initial=np.inf) < FREE_HEADING * linear.rate:
+        raise NoTheory(
+            "the pattern travels and has a further neutral mode, such as its heading, so its "
+            "variance does not grow in proportion to time"
         )
 
 
