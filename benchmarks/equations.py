@@ -144,9 +144,9 @@ class Field:
             noise = normals * self.cell**-0.5
         return _amplitude(self.model, u, self.xp) * noise / self.taus
 
-    def displacement(self, u):
+    def displacement(self, u, shift=0.0):
         """Of the first layer along x. It is measured only at the end, so it must be short."""
-        rate, first = self.firing(u)[0], self.firing(self.xp.asarray(self.initial))[0]
+        rate, first = (self.firing(one, shift)[0] for one in (u, self.xp.asarray(self.initial)))
         if self.on_line:
             return (rate.sum(axis=-1) - first.sum()) * self.cell
         wavenumber = 2 * np.pi * self.track.bumps / self.lengths[0]
@@ -199,5 +199,5 @@ class Edges:
         noise = normals[..., :1] * self.xp.cos(angle) + normals[..., 1:] * self.xp.sin(angle)
         return noise * self.outward * (size / self.slope)
 
-    def displacement(self, edges):
+    def displacement(self, edges, shift=0.0):
         return (edges - self.initial)[..., :2].mean(axis=-1)

@@ -41,7 +41,7 @@ def _vmapped(equation, trial, gradient):
     def simulate(seed, trials):
         def displacements(shift):
             keys = jax.random.split(jax.random.key(seed), trials)
-            return jax.vmap(lambda key: equation.displacement(trial(key, shift)))(keys)
+            return jax.vmap(lambda key: equation.displacement(trial(key, shift), shift))(keys)
 
         if gradient:
             return jax.grad(lambda shift: displacements(shift).var(ddof=1))(0.0)[None]

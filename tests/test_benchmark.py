@@ -47,7 +47,7 @@ def test_peers_give_the_same_statistics(name):
 
 @pytest.mark.slow
 def test_peers_give_the_same_gradient():
-    case = CASES["gradient"]._replace(changes={"domain.points": 128})
+    case = CASES["gradient"]._replace(changes={"domain.points": 256})
     ours, *others = (make_side(one, case).statistics() for one in ("nfjax", "plain JAX", "Diffrax"))
     slope, error = ours["gradient"]
     assert abs(slope) > 2 * AGREEING * error

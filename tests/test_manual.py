@@ -44,7 +44,9 @@ def test_tutorial_runs_from_top_to_bottom(nfjax_command, tmp_path, capsys):
     assert "Resumed: 500 trials" in printed
     exec("\n".join(blocks("docs/tutorial.md", "python")), {})
     simulated, predicted, slope = map(float, capsys.readouterr().out.split())
-    assert simulated == pytest.approx(predicted, rel=4 * (2 / 1000) ** 0.5) and slope > 0
+    assert simulated == pytest.approx(predicted, rel=4 * (2 / 1000) ** 0.5)
+    assert slope < 0  # as the theory has it
+    assert "d variance_rate / d inhibition: -" in printed
 
 
 def test_config_fragments_load(tmp_path):
