@@ -33,7 +33,9 @@ def figure(results):
     for axes, (name, by_path) in zip(rows[1], results["scaling"].items(), strict=True):
         for (path, points), colour in zip(by_path.items(), COLOURS[3:], strict=False):
             axes.loglog(*np.transpose(points), "o-", color=colour, label=f"{path} path")
-        axes.set(xlabel=name, ylabel="trial-steps a second")
+        sizes = [size for size, _ in points]
+        axes.set(xlabel=name, ylabel="trial-steps a second", xticks=sizes, xticklabels=sizes)
+        axes.set_xticks([], minor=True)
     rows[1][0].legend(frameon=False, fontsize=8)
     axes, *unused = rows[2]
     for (name, points), colour in zip(results["error"].items(), COLOURS, strict=False):
@@ -41,6 +43,7 @@ def figure(results):
         axes.loglog(seconds, error, "o-", color=colour, label=f"{name}: standard error")
         axes.loglog(seconds, deviation, "x", color=colour, label="deviation from theory")
     axes.set(xlabel="seconds", ylabel="relative error of a bump's variance")
+    axes.tick_params(which="minor", labelbottom=False)
     axes.legend(frameon=False, fontsize=7)
     for one in unused:
         one.set_visible(False)
