@@ -28,10 +28,8 @@ SMALLER = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [one if one == "interfaces" else pytest.param(one, marks=pytest.mark.slow) for one in SMALLER],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SMALLER)
 def test_peers_give_the_same_statistics(name):
     case = CASES[name]
     changes = {"run.trials": TRIALS, "run.duration": STEPS * case.config().run.dt}

@@ -30,6 +30,7 @@ def test_sweep_of_a_run_key_keeps_each_points_times(nfjax_command, tmp_path):
     assert mean[0, 1] == mean[1, 1] and np.isnan(mean[0, 2]) and np.isfinite(mean[1, 2])
 
 
+@pytest.mark.slow
 def test_other_results_are_never_replaced_unasked(nfjax_command, tmp_path):
     first, other = ("run", "wandering-bump", *SMALL), ("--set", "theta=0.4")
     out = ("--out", "results/wandering-bump")

@@ -42,6 +42,7 @@ def test_fields_match_a_numpy_loop_with_all_its_history(speed):
     np.testing.assert_allclose(data["field"][0, -1, 0], u, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_front_keeps_its_closed_form_speed_while_its_window_moves():
     changes = {"eps": 0, "v": 2, "run.trials": 1, "run.dt": 0.01, "run.keep_fields": 1}
     data = nf.run_config(nf.load_config("delayed-front", changes))

@@ -119,6 +119,7 @@ def test_a_layer_without_a_pattern_does_not_cost_the_others_their_statistics():
     assert data["trials_alive"][-1].values.tolist() == [8, 0]
 
 
+@pytest.mark.slow
 def test_sweep_compiles_once_and_matches_single_runs(caplog):
     small = {"run.theory": "off", "run.trials": 19, "run.duration": 1, "domain.points": 70}
     swept = small | {"sigma": [0, 0.25, 1], "v": [0, 0.1]}

@@ -120,6 +120,7 @@ def test_window_follows_a_driven_bump_on_a_line():
     assert final(data, "mean")[0] == pytest.approx(60, rel=0.02)
 
 
+@pytest.mark.slow
 def test_heun_converges_at_second_order_and_euler_at_first():
     def error(calculus, dt):
         layer = nf.Layer("a", jnp.tanh, jnp.cos, input=lambda x, t: jnp.cos(x) * t)

@@ -20,6 +20,7 @@ def wandering(tmp_path, table, goal):
     return tmp_path / "own.toml"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.adam(optax.cosine_decay_schedule(0.3, 200))])
 def test_descent_finds_a_minimum_inside_or_on_the_bounds(optimizer):
     def loss(at):

@@ -74,17 +74,18 @@ def run_for(trials, **changes):
     return nf.Run(trials=trials, seed=3, **settings | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Track 'i' has no pattern")
 @pytest.mark.parametrize(
     ("build", "trials"),
     [
         (von_mises, 3000),
-        pytest.param(unequal_time_constants, 20_000, marks=pytest.mark.slow),
-        pytest.param(held_bump, 20_000, marks=pytest.mark.slow),
-        pytest.param(von_mises, 40_000, marks=pytest.mark.slow),
-        pytest.param(three_layer_loop, 40_000, marks=pytest.mark.slow),
-        pytest.param(excitation_and_uniform_inhibition, 10_000, marks=pytest.mark.slow),
-        pytest.param(sigmoid_front_in_a_periodic_medium, 5000, marks=pytest.mark.slow),
+        (unequal_time_constants, 20_000),
+        (held_bump, 20_000),
+        (von_mises, 40_000),
+        (three_layer_loop, 40_000),
+        (excitation_and_uniform_inhibition, 10_000),
+        (sigmoid_front_in_a_periodic_medium, 5000),
     ],
 )
 def test_new_models_are_predicted(build, trials):
@@ -108,20 +109,13 @@ def test_discrepancy_shrinks_with_the_noise():
     assert (np.diff(gap) > 2 * np.sqrt(2) * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "name", "field", "phases"),
     [
         ({}, "variance", 0.1654, 0.1644),
-        pytest.param(
-            {"sigma": 1, "v": 0.015, "run.duration": 200},
-            "mean",
-            2.70,
-            2.73,
-            marks=pytest.mark.slow,
-        ),
-        pytest.param(
-            {"sigma": 4, "v": 0.06, "run.duration": 200}, "mean", 9.54, 9.53, marks=pytest.mark.slow
-        ),
+        ({"sigma": 1, "v": 0.015, "run.duration": 200}, "mean", 2.70, 2.73),
+        ({"sigma": 4, "v": 0.06, "run.duration": 200}, "mean", 9.54, 9.53),
     ],
 )
 def test_phase_per_layer_table(changes, name, field, phases):

@@ -87,6 +87,7 @@ def test_gradients_match_differences_under_common_noise(build, at, settings):
         assert_matches_differences(loss, at, 1e-4 if "phases" in settings.values() else 1e-6)
 
 
+@pytest.mark.slow
 def test_pure_ensemble_is_the_simulated_one_and_maps_over_seeds():
     model, run = bump_model(), short_run(trials=20, block=8, duration=2.5, keep_paths=11, settle=1)
     ensemble, data = nf.make_ensemble(model, run), nf.simulate(model, run)
@@ -112,6 +113,7 @@ class _Kernel(eqx.Module):
         return jnp.cos(x) + self.second * jnp.cos(2 * x)
 
 
+@pytest.mark.slow
 def test_a_zero_coefficient_keeps_its_gradient_as_a_leaf_or_in_a_closure():
     def with_kernel(kernel):
         return replace(bump_model(), connections=[nf.Connection("a", "a", kernel)])
@@ -169,6 +171,7 @@ def test_exact_spikes_have_no_gradient(nfjax_command):
         assert complaint in nfjax_command("run", "multibump", "--wrt", name)[2]
 
 
+@pytest.mark.slow
 def test_stored_sensitivities_match_theory_and_their_scatter(nfjax_command, tmp_path):
     sets = (
         "run.trials=2000",

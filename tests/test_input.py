@@ -93,6 +93,7 @@ def test_a_coarse_grid_or_step_is_noticed():
     }
 
 
+@pytest.mark.slow
 def test_convergence_study_finds_a_step_that_is_too_long(nfjax_command):
     # A driven bump's Euler steps are chords of its circle, so it lags by an amount set by dt.
     sets = "drive.velocity=0.5", "run.dt=0.5", "run.duration=10", "run.trials=2000"

@@ -68,7 +68,16 @@ def test_nearest_bump_matches_a_plain_walk(active, cell):
         assert found.half_width[0, 0] == (high - low + 1) / 2
 
 
-@pytest.mark.parametrize("equation", ["field", "interfaces", "exact-interfaces", "centroids"])
+@pytest.mark.parametrize(
+    "equation",
+    [
+        "field",
+        *(
+            pytest.param(one, marks=pytest.mark.slow)
+            for one in ("interfaces", "exact-interfaces", "centroids")
+        ),
+    ],
+)
 def test_items_merge_across_the_seam(equation):
     end = end_of(ring(13.4, -13.8, 0.0), equation)
     assert end["error_mean"].values == pytest.approx([0.8, -0.8, 0], abs=0.01)
@@ -76,6 +85,7 @@ def test_items_merge_across_the_seam(equation):
     assert (end["merged_fraction"], end["annihilated_fraction"]) == pytest.approx((2 / 3, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("equation", ["field", "interfaces", "exact-interfaces"])
 def test_an_annihilated_item_passes_to_the_nearest_bump(equation):
     end = end_of(ring(-3.55, 0.0, 3.65), equation)
@@ -104,6 +114,7 @@ def test_field_and_interfaces_feel_the_same_items_and_noise():
     assert again["error"].values == pytest.approx(edges["error"].values, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_items_without_a_bump_are_counted_as_dead():
     model = ring(13.4, -13.8, 0.0, input=lambda x, t: -3.0 * (t > 1))
     with pytest.warns(RuntimeWarning, match="died"):

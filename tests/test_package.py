@@ -48,6 +48,7 @@ assert dict(jax.config.values) == before and not xla_bridge.backends_are_initial
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 
 
+@pytest.mark.slow
 def test_bundled_experiments_run_from_a_wheel(tmp_path):
     wheels = pytest.importorskip("hatchling.builders.wheel")
     (wheel,) = wheels.WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])

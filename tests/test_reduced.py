@@ -61,6 +61,7 @@ def test_chain_transport_matches_its_tilted_generator(seed, wells):
     assert chain.variance_rate == pytest.approx((growth(h) + growth(-h)) / h**2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_two_wells_a_period_against_simulated_paths():
     drift, noise, trials = 0.1 - 0.3 * np.sin(Z) - np.sin(2 * Z), 0.6, 2000
     force = Force(np.ones(1), np.append(drift, drift[0])[None], 2 * np.pi, periodic=True)

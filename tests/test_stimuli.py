@@ -38,6 +38,7 @@ def test_each_trial_stores_its_own_cue_and_is_pulled_as_the_edges_say():
     assert_predicted(data, "mean", bias=0.02)
 
 
+@pytest.mark.slow
 def test_a_fixed_stimulus_is_an_input_and_keeps_the_fast_path():
     stimulus = nf.Stimulus("push", lambda x: 0.3 * jnp.cos(x), 0.3, 1.1, position=1.0)
     model, run = replace(bump_model(), stimuli=[stimulus]), short_run(dt=0.1)
@@ -59,6 +60,7 @@ def test_random_cues_on_a_torus():
     assert np.isfinite(data["theory_displacement_variance"]).all()
 
 
+@pytest.mark.slow
 def test_offsets_of_two_bumps_count_from_the_nearer():
     model = nf.Model(
         nf.Ring(RING, 128),
@@ -93,6 +95,7 @@ def cued_front(settle):
     )
 
 
+@pytest.mark.slow
 def test_the_window_follows_a_front_that_a_cue_made():
     """It goes past the window's end while settling, at the speed 1 / (2 theta) - 1."""
     run = short_run(dt=0.02, settle=12, duration=4, trials=1)

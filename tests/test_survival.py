@@ -53,13 +53,8 @@ def wait_for(condition, seconds=180):
         time.sleep(0.01)
 
 
-@pytest.mark.parametrize(
-    "stop",
-    [
-        signal.SIGKILL,
-        *(pytest.param(one, marks=pytest.mark.slow) for one in (signal.SIGINT, signal.SIGTERM)),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
 def test_a_killed_run_resumes_past_a_truncated_file(nfjax_command, tmp_path, stop):
     out = tmp_path / "out"
     process = spawn(tmp_path, *command(80_000))

@@ -64,6 +64,7 @@ def test_one_item(strength, half_width, eigenvalue, rate):
     assert general.variance_rate == close([rate], 0.01)
 
 
+@pytest.mark.slow
 def test_fronts():
     alone, coupled = predict("coupled-fronts", w=0), predict("coupled-fronts")
     assert (alone.velocity, coupled.velocity) == (close([0.25] * 2), close([0.275] * 2))
@@ -120,12 +121,9 @@ def network(weights):
     return nf.Model(nf.Ring(RING, 256), layers, links, bump_model().noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("graph", "neutral"),
-    [
-        ("imploding star", 4),
-        *(pytest.param(one, 1, marks=pytest.mark.slow) for one in ("exploding star", "loop")),
-    ],
+    ("graph", "neutral"), [("imploding star", 4), ("exploding star", 1), ("loop", 1)]
 )
 def test_five_layer_graphs_match_their_closed_forms(graph, neutral):
     strengths, weights = np.array([0.03, 0.05, 0.07, 0.04, 0.06]), np.zeros((5, 5))
@@ -164,6 +162,7 @@ def test_newton_finds_the_unstable_bump_and_continuation_passes_the_fold():
     assert (branch.stable == (half_width > np.pi / 4)).all() and not branch.stable[-1]
 
 
+@pytest.mark.slow
 def test_strong_input_holds_a_bump_with_the_eigenvalue_of_its_closed_form():
     prediction = nf.predict(bump_model(256, input=lambda x, t: 0.6 * jnp.cos(x)))
     a = multilayer.driven(0.5, 0.6)["half_width"]

@@ -89,9 +89,8 @@ def test_noise_has_exactly_the_covariance_asked_for(shape):
     np.testing.assert_allclose(found, correlation(x[:, None] - x, y[:, None] - y, np), atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "rate", [nf.Heaviside(0.5), pytest.param(nf.Sigmoid(0.5, 6), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [nf.Heaviside(0.5), nf.Sigmoid(0.5, 6)])
 def test_theory_has_two_neutral_modes_and_the_closed_form(rate):
     prediction = nf.predict(cosine_bump(rate, velocity=(0.1, -0.05)))
     amplitude = np.ptp(prediction.solution.profile) / 4
