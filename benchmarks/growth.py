@@ -14,6 +14,8 @@ import nfjax
 # Of wandering-bump, in the limit of weak noise.
 VARIANCE_RATE, DURATION = 0.00841787, 5
 PATHS = ("edges", "modal", "grid")
+# Starting and summarising a trial can cost as much as 40 steps, which would swamp a short one.
+FEWEST_STEPS = 400
 
 
 def _bump(x):
@@ -41,6 +43,7 @@ def _seconds(path, trials, points, layers, least):
     model = chain(points, layers)
     run = nfjax.Run(dt=0.01, duration=0.1, record_every=1, trials=trials, path=path, theory="off")
     nfjax.simulate(model, run)
+    run = replace(run, duration=FEWEST_STEPS * run.dt)
     while (elapsed := timed(lambda one=run: nfjax.simulate(model, one))) < least:
         run = replace(run, duration=run.dt * round(run.steps * min(1.5 * least / elapsed, 8)))
     return elapsed / (run.trials * run.steps)

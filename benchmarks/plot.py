@@ -44,7 +44,7 @@ def figure(results):
         axes.loglog(seconds, deviation, "x", color=colour, label="deviation from theory")
     axes.set(xlabel="seconds", ylabel="relative error of a bump's variance")
     axes.tick_params(which="minor", labelbottom=False)
-    axes.legend(frameon=False, fontsize=7)
+    axes.legend(frameon=False, fontsize=7, loc="center right")
     for one in unused:
         one.set_visible(False)
     return drawing
