@@ -158,3 +158,13 @@ def test_nfjax_leaves_jax_settings_alone():
     nf.simulate(bump_model(), short_run(precision="float64"))
     assert dict(jax.config.values) == before
     assert jnp.zeros(1).dtype == "float32"
+
+
+def test_noise_of_amplitude_zero_is_not_drawn_unless_a_sweep_needs_it():
+    short = {"run.settle": 0, "run.duration": 50, "run.trials": 4, "run.theory": "off"}
+    quiet = nf.double_ring(60, 1, overrides=short | {"sigma": 0})
+    assert nf.plan(quiet.model, quiet.run, quiet.track).structure.noises == (None, None)
+    swept = nf.run_config(nf.double_ring(60, 1, overrides=short | {"sweep.sigma": [0, 0.5]}))
+    alone = nf.run_config(quiet)["displacement_mean"]
+    np.testing.assert_allclose(swept["displacement_mean"].sel(sigma=0), alone, atol=1e-4)
+    assert swept["displacement_variance"].sel(sigma=0.5)[-1, 0] > 1e-3

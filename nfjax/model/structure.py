@@ -103,6 +103,20 @@ def find_structure(surveys: Sequence[Survey], steps: Sequence[float] = ()) -> St
     )
 
 
+def without_silent_noise(structure: Structure, surveys: Sequence[Survey]) -> Structure:
+    """Noise of amplitude 0 is not drawn. Not for gradients, where the amplitude may change."""
+
+    def silent(layer: int, form: NoiseForm) -> bool:
+        return not (
+            form.multiplicative or any(one.samples.amplitudes[layer].any() for one in surveys)
+        )
+
+    forms = enumerate(structure.noises)
+    return replace(
+        structure, noises=tuple(form if form and not silent(k, form) else None for k, form in forms)
+    )
+
+
 def harmonics_in(spectra: Iterable[np.ndarray]) -> Harmonics:
     """The harmonics that are present in any of the spectra."""
     present = [np.abs(one) > NEGLIGIBLE_HARMONIC * np.abs(one).max() for one in spectra]

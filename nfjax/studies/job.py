@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -17,7 +17,7 @@ from nfjax.engine.planner import Plan, make_plan
 from nfjax.engine.settings import Run
 from nfjax.errors import InputError, located
 from nfjax.model.network import Model
-from nfjax.model.structure import Survey, survey
+from nfjax.model.structure import Survey, survey, without_silent_noise
 from nfjax.observe.trackers import Tracker, track_names
 
 MAX_SWEEP_POINTS = 10_000
@@ -98,7 +98,10 @@ def make_job(build: Callable[[Mapping[str, float]], Experiment], axes: Axes) -> 
     plans = {}
     for members in alike.values():
         runs = [experiments[index].run for index in members]
-        plan = make_plan([surveys[index] for index in members], experiments[members[0]].track, runs)
+        checked = [surveys[index] for index in members]
+        plan = make_plan(checked, experiments[members[0]].track, runs)
+        if plan.path == "grid":
+            plan = replace(plan, structure=without_silent_noise(plan.structure, checked))
         plans.update(dict.fromkeys(members, plan))
     points = (Point(grid[i], experiments[i], surveys[i], plans[i]) for i in range(len(grid)))
     return Job(axes, tuple(points))
