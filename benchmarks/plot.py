@@ -44,7 +44,9 @@ def figure(results):
         axes.loglog(seconds, deviation, "x", color=colour, label="deviation from theory")
     axes.set(xlabel="seconds", ylabel="relative error of a bump's variance")
     axes.tick_params(which="minor", labelbottom=False)
-    axes.legend(frameon=False, fontsize=7, loc="center right")
     for one in unused:
-        one.set_visible(False)
+        one.axis("off")
+    unused[0].legend(
+        *axes.get_legend_handles_labels(), frameon=False, fontsize=8, loc="center left"
+    )
     return drawing
