@@ -1,11 +1,14 @@
 """jit with compiler options. The options apply to one function, never globally."""
 
+import threading
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
 import equinox as eqx
 import jax
+
+from nfjax.mappings import MappingGuard
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -18,6 +21,7 @@ _FOR_LOOPS: Options = (
 )
 _FOR_SETUP: Options = (("xla_cpu_use_fusion_emitters", False),)
 _FOR_ONE_USE: Options = (*_FOR_SETUP, ("xla_backend_optimization_level", 0))
+_GUARD = MappingGuard()
 
 
 @cache
@@ -35,8 +39,10 @@ def _usable(options: Options) -> dict[str, Any]:
 
 def _jit_with(options: Options, function: Callable[..., Any]) -> Callable[..., Any]:
     """Arrays are traced, and all other leaves are static."""
+    newly_traced = threading.Event()
 
     def joined(static: Any, arrays: Any) -> Any:
+        newly_traced.set()
         leaves, structure = static
         merged = [
             one if array is None else array for one, array in zip(leaves, arrays, strict=True)
@@ -60,6 +66,9 @@ def _jit_with(options: Options, function: Callable[..., Any]) -> Callable[..., A
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure
         traced, rest = compiled(jax.default_backend() == "cpu")(static, arrays)
+        if newly_traced.is_set():
+            newly_traced.clear()
+            _GUARD.make_room()
         return eqx.combine(traced, rest.tree) if rest.has_leaves else traced
 
     return call
