@@ -37,6 +37,11 @@ def _usable(options: Options) -> dict[str, Any]:
     return known
 
 
+def _inside_jit() -> bool:
+    """Arguments do not tell, since a model may hold all its traced numbers in closures."""
+    return isinstance(jax.lax.iota("int32", 0), jax.core.Tracer)
+
+
 def _jit_with(options: Options, function: Callable[..., Any]) -> Callable[..., Any]:
     """Arrays are traced, and all other leaves are static."""
     newly_traced = threading.Event()
@@ -61,7 +66,7 @@ def _jit_with(options: Options, function: Callable[..., Any]) -> Callable[..., A
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         # Only the outermost jit may have options.
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or _inside_jit():
             return function(*arguments)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from nfjax.compiling import once_jit
 from nfjax.model.functions import evaluate
 from nfjax.model.interfaces import find_interfaces
-from nfjax.model.structure import Survey, survey
+from nfjax.model.structure import Harmonics, Survey, harmonics_in, survey
 from nfjax.numerics import wrap
 from nfjax.observe.trackers import Items, check_tracker
 from nfjax.studies.variation import Variation
@@ -32,7 +32,8 @@ def theory_limits(
         return _limits(prediction), slopes
     with jax.enable_x64(True):
         if not isinstance(variation.track, Items):
-            return limits_and_jacobian(variation.build, vector, prediction, variation.repeats)
+            harmonics = _heterogeneity_in([checked, *variation.surveys])
+            return limits_and_jacobian(variation.build, vector, prediction, harmonics)
         if not prediction.items:
             raise NoTheory("items have gradients only where the interface equations apply")
         slopes = np.asarray(_item_rate_slopes(variation.build, vector))[list(checked.model.homes)]
@@ -46,6 +47,11 @@ def _predicted(variation: Variation, vector: np.ndarray) -> tuple[Survey, Predic
     if prediction.reason:
         raise NoTheory(prediction.reason)
     return checked, prediction
+
+
+def _heterogeneity_in(surveys: list[Survey]) -> Harmonics:
+    varying = [one for each in surveys for one in each.samples.gains + each.samples.inputs]
+    return harmonics_in(np.fft.rfft(one) for one in varying)
 
 
 def _limits(prediction: Prediction) -> Float[np.ndarray, "2 tracks"]:

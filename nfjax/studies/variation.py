@@ -24,7 +24,7 @@ from nfjax.engine.tangent import TangentProcess, push_forward
 from nfjax.errors import InputError
 from nfjax.model.interfaces import against_interfaces
 from nfjax.model.network import Model
-from nfjax.model.structure import Structure, Survey, harmonics_in, survey
+from nfjax.model.structure import Structure, Survey, survey
 from nfjax.numerics import to_host, with_array_leaves
 from nfjax.observe.trackers import Tracker
 from nfjax.studies.job import Experiment, Point
@@ -109,13 +109,6 @@ class Variation:
         if spikes and spikes.counts == "exact" and self.run.equation == "field":
             refuse_gradient()
         return self
-
-    @property
-    def repeats(self) -> int:
-        """How often the heterogeneity repeats round the ring, or 0 if there is none."""
-        varying = [one for each in self.surveys for one in each.samples.gains + each.samples.inputs]
-        present = harmonics_in(np.fft.rfft(one) for one in varying)
-        return int(np.gcd.reduce(np.array(present, int)))
 
     def phase_process(self, vector: np.ndarray) -> Process:
         model = self.model_at(vector)

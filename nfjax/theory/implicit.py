@@ -35,7 +35,7 @@ class _System(eqx.Module):
     members: Float[Array | np.ndarray, "modules layers"]
     slope: Float[Array | np.ndarray, "layers points"]  # of the solution, which anchors its position
     crossings: int = eqx.field(static=True)
-    repeats: int = eqx.field(static=True)
+    harmonics: tuple[int, ...] = eqx.field(static=True)
 
     def _split(self, vector: Array) -> tuple[Array, Array]:
         return vector[: self.slope.size].reshape(self.slope.shape), vector[self.slope.size :]
@@ -57,7 +57,8 @@ class _System(eqx.Module):
         (profile, speeds), (model, frame) = self._split(unknowns), self._frame(parameters)
         dx, speed = self.build(parameters).domain.dx, speeds @ weights.sum(axis=1)
         shift = -self._split(adjoint)[0]
-        limits = phase_limits(model, profile, frame.firing(profile), shift, speed, self.repeats, dx)
+        firing = frame.firing(profile)
+        limits = phase_limits(model, profile, firing, shift, speed, self.harmonics, dx)
         return limits @ weights.sum(axis=0)
 
 
@@ -119,7 +120,10 @@ class _Solver:
 
 
 def limits_and_jacobian(
-    build: Callable[[Any], Model], parameters: np.ndarray, prediction: Prediction, repeats: int
+    build: Callable[[Any], Model],
+    parameters: np.ndarray,
+    prediction: Prediction,
+    harmonics: tuple[int, ...],
 ) -> tuple[Float[np.ndarray, "2 layers"], Float[np.ndarray, "2 layers parameters"]]:
     """Velocities, and then variance rates, of one phase a neutral mode. It needs float64."""
     response = prediction._free().response
@@ -137,7 +141,7 @@ def limits_and_jacobian(
         pattern.grid.derivative(profile),
         max(2, *count_crossings(pattern.model, profile)),
     )
-    system = _System(build, members, slope, crossings, repeats)
+    system = _System(build, members, slope, crossings, harmonics)
     z = np.append(profile, [pattern.state.speeds[module[0]] for module in modules])
     symbol = local_symbol(pattern.model, pattern.state.speeds)
     solve = _Solver(_linearised(system, z, parameters), symbol, slope, members)

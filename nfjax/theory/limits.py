@@ -1,5 +1,6 @@
 """A neutral mode's velocity and variance rate as a JAX function of the pattern and its adjoint."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from nfjax.model.network import Model
 from nfjax.theory.frame import Profile, plain_equation
 from nfjax.theory.noise import induced_drift, noise_covariance
 
-SHIFTS, NODES = 128, 512
+FEWEST_SHIFTS, NODES_PER_SHIFT = 128, 4
 
 
 def without_heterogeneity(model: Model) -> Model:
@@ -37,14 +38,14 @@ def phase_limits(
     firing: Fields,
     adjoint: Profile,
     speed: Array,
-    repeats: int,
+    harmonics: tuple[int, ...],
     dx: Any,
 ) -> Float[Array, " 2"]:
-    """The phase moves by `adjoint` . du. Heterogeneity repeats `repeats` times, or 0 if absent."""
+    """The phase moves by `adjoint` . du. `harmonics` are those of the gains and inputs."""
     uniform = without_heterogeneity(model)
     noise = noise_covariance(uniform, profile, adjoint[None])[0, 0]
     velocity = speed + (adjoint * induced_drift(model, profile, dx)).sum()
-    if not repeats:
+    if not (repeats := math.gcd(*harmonics)):
         return jnp.stack([velocity, noise])
     ring = Ring(model.domain.length, model.domain.points)
     whole, mean = (plain_equation(one, False) for one in (model, uniform))
@@ -59,8 +60,12 @@ def phase_limits(
         return (moved * jnp.subtract(*slopes)).sum()
 
     period = ring.length / repeats
-    samples = jax.vmap(pinning)(jnp.arange(SHIFTS) * period / SHIFTS)
-    drift = velocity + jnp.fft.irfft(jnp.fft.rfft(samples), NODES) * NODES / SHIFTS
+    # A power of two, above twice the highest harmonic so that none aliases.
+    count = max(FEWEST_SHIFTS, 2 << (max(harmonics) // repeats).bit_length())
+    shifts = jnp.arange(count) * period / count
+    samples = jax.lax.map(jax.checkpoint(pinning), shifts, batch_size=FEWEST_SHIFTS)
+    nodes = NODES_PER_SHIFT * count
+    drift = velocity + jnp.fft.irfft(jnp.fft.rfft(samples), nodes) * NODES_PER_SHIFT
     return _in_washboard(drift, period, noise)
 
 
@@ -73,16 +78,16 @@ def _in_washboard(drift: Float[Array, " nodes"], period: Any, noise: Array) -> F
     within = jnp.where(
         small, -rises / 2, jnp.log(-jnp.expm1(-size) / size) + jnp.maximum(-rises, 0)
     )
-    nodes = np.arange(count)
 
-    def log_mean(cells: np.ndarray) -> Array:
-        passed = jnp.cumsum(rises[cells], axis=1) - rises[cells]
-        return logsumexp(within[cells] - passed, axis=1) - np.log(count)
+    def log_mean(side: int) -> Array:
+        """Over a period from each cell. Doubling the window subtracts no large sums."""
+        total, passed = within, rises
+        for width in 2 ** np.arange(count.bit_length() - 1):
+            total = jnp.logaddexp(total, jnp.roll(total, -side * width) - passed)
+            passed = passed + jnp.roll(passed, -side * width)
+        return total - np.log(count)
 
-    behind, ahead = (
-        log_mean((nodes[:, None] - 1 - nodes) % count),
-        log_mean((nodes[:, None] + nodes) % count),
-    )
+    behind, ahead = jnp.roll(log_mean(-1), 1), log_mean(1)
     time = logsumexp(behind) - np.log(count)
     velocity = -jnp.expm1(-rises.sum()) * noise / (2 * period) * jnp.exp(-time)
     spread = logsumexp(2 * behind + ahead) - np.log(count) - 3 * time
