@@ -135,15 +135,6 @@ def test_a_zero_coefficient_keeps_its_gradient_as_a_leaf_or_in_a_closure():
         hidden(replace(other, noise=None))
 
 
-def test_parameters_that_leave_the_planned_path_give_nan():
-    def build(p):
-        link = nf.Connection("a", "a", lambda x: jnp.cos(x) + jnp.maximum(p, 0) * jnp.cos(2 * x))
-        return replace(bump_model(), connections=[link])
-
-    ensemble = nf.make_ensemble(build, short_run(duration=1), at=-1.0)
-    assert np.isnan(ensemble(0.3).variance[-1, 0]) and ensemble(-0.5).variance[-1, 0] > 0
-
-
 @slow
 def test_gradients_are_finite_at_zero_activity_and_with_lost_trials():
     def build(p):

@@ -13,7 +13,7 @@ from nfjax.compiling import setup_jit
 from nfjax.model.functions import depends_on, evaluate
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside
-from nfjax.model.structure import Survey
+from nfjax.model.structure import Survey, varies_in_time
 from nfjax.model.tables import (
     Kernels,
     first_fall,
@@ -99,29 +99,44 @@ def _noise_at_edge(model: Model, layer: int) -> tuple[Array, Array]:
     return amplitude, induced * model.stratonovich
 
 
-def against_interfaces(checked: Survey) -> str | None:
-    """Why the model's items cannot be reduced to their edges, if they cannot."""
-    model, samples = checked.model, checked.samples
+def parts_against_interfaces(model: Model) -> str | None:
+    """The obstacles that show without the model's numbers."""
     if not model.items:
         return "the model has no items"
     if model.spikes or model.dense_layers or model.seeding:
         return "the model has spikes, weight matrices or a [seeding] table"
-    if model.locals or model.stimuli or np.any(samples.delays):
-        return "the model has local variables, an output, stimuli or delays"
+    if model.locals or model.stimuli:
+        return "the model has local variables, an output or stimuli"
     if len(model.layers) > MAX_LAYERS:
         return f"the model has over {MAX_LAYERS} layers"
-    if depends_on(model.velocity) or samples.velocity.any():
+    if depends_on(model.velocity):
         return "there is a velocity drive"
-    for index, (layer, form) in enumerate(zip(model.layers, checked.noises, strict=True)):
+    for index, layer in enumerate(model.layers):
         if not isinstance(layer.rate, Heaviside):
             return f"the rate of layer '{layer.name}' is not a Heaviside"
         if index not in model.homes:
             return f"layer '{layer.name}' has no item"
+    return None
+
+
+def against_interfaces(checked: Survey) -> str | None:
+    """Why the model's items cannot be reduced to their edges, if they cannot."""
+    model, samples = checked.model, checked.samples
+    with jax.enable_x64(True):
+        obstacle, timed = parts_against_interfaces(model), varies_in_time(model)
+    if obstacle:
+        return obstacle
+    if np.any(samples.delays):
+        return "the model has delays"
+    if samples.velocity.any():
+        return "there is a velocity drive"
+    for index, (layer, form) in enumerate(zip(model.layers, checked.noises, strict=True)):
+        assert isinstance(layer.rate, Heaviside)
         if not samples.backgrounds[index].max() <= layer.rate.threshold:
             return f"layer '{layer.name}' is active without its items"
         if form and form.kind == "white":
             return f"the noise of layer '{layer.name}' is white, and has no value at an edge"
-        if depends_on(layer.input, 1, of=2) or np.ptp(samples.inputs[index]):
+        if timed[index] or np.ptp(samples.inputs[index]):
             return f"the input of layer '{layer.name}' varies"
     for number, ((spectrum,), gain) in enumerate(
         zip(samples.filters, samples.gains, strict=True), start=1

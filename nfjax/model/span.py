@@ -1,5 +1,6 @@
 """Whether a model with traced numbers still has the structure that was planned for it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,117 +9,111 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from nfjax.errors import InputError
 from nfjax.model.covariance import harmonic_variances
 from nfjax.model.delays import delay_range
-from nfjax.model.functions import depends_on, evaluate
+from nfjax.model.functions import evaluate
+from nfjax.model.interfaces import parts_against_interfaces
 from nfjax.model.network import Model
-from nfjax.model.samples import functions_of
-from nfjax.model.structure import Structure, varies_in_time
+from nfjax.model.structure import Structure
+from nfjax.model.synapses import Synapses
 from nfjax.model.torus import Torus
 
-# Harmonics outside the plan may have this share of the largest, for rounding in float32.
+# What the plan leaves out may have this share of the largest part, for rounding in float32.
 STRAY = 1e-4
 
-
-def hides_tracers(model: Model) -> bool:
-    """Whether a function holds a traced value that is not one of the model's leaves."""
-    leaves = {id(leaf) for leaf in jax.tree.leaves(model)}
-    for _, function, variables in functions_of(model):
-        if callable(function):
-            program = jax.make_jaxpr(lambda *point, f=function: f(*point))(*[0.5] * len(variables))
-            if any(
-                isinstance(one, jax.core.Tracer) and id(one) not in leaves for one in program.consts
-            ):
-                return True
-    return False
+Checks = Iterator[Bool[Array, ""]]
 
 
-def built_alike(model: Any, example: Any) -> bool:
-    """Whether they differ only in the values of their floating-point leaves."""
-    (leaves, shape), (others, other_shape) = (jax.tree.flatten(one) for one in (model, example))
-    return bool(shape == other_shape) and all(  # type: ignore[operator]
-        one is other if callable(one) or callable(other) else np.shape(one) == np.shape(other)
-        for one, other in zip(leaves, others, strict=True)
-    )
+def within_structure(
+    model: Model, structure: Structure, path: str, dt: Any, steps: range
+) -> Bool[Array, ""]:
+    """`path` is one of the field's, or the name of a reduced equation for items."""
+    checks = [*_noise_fits(model, structure), *_connections_fit(model, structure, dt)]
+    if path == "grid":
+        checks += _groups_hold(model, structure, dt)
+    elif path in ("modal", "edges"):
+        kernels = {k for some in structure.kernel_harmonics for k in some}
+        checks += [_only(one.filter(model.domain)[0], kernels) for one in model.connections]
+        if path == "edges":
+            checks += _edges_hold(model, structure, dt, steps)
+    else:
+        checks += _interfaces_hold(model, structure)
+    return jnp.array(checks, bool).all()
 
 
-def general_structure(model: Model, example: Model, structure: Structure) -> Structure:
-    """For the grid path, with nothing taken from the example's structure but the noise's span."""
-
-    def outline(one: Model) -> Any:
-        noises = [noise and noise.correlation is None for noise in one.noises]
-        timing = [(each.delay is None, each.speed is None) for each in one.connections]
-        delayed = [(k, kinds) for k, kinds in enumerate(timing) if not all(kinds)]
-        return (
-            type(one.domain),
-            [side.points for side in one.domain.sides],
-            one.homes,
-            noises,
-            delayed,
-        )
-
-    if outline(model) != outline(example):
-        raise InputError(
-            "model",
-            "its grid, layers, items, delays or kinds of noise are not those of the example",
-            "Call make_ensemble again with this model",
-        )
-    noises = zip(model.noises, structure.noises, strict=True)
-    return replace(
-        structure,
-        gain_of=tuple(k if callable(one.gain) else None for k, one in enumerate(model.connections)),
-        groups=tuple((layer,) for layer in range(len(model.layers))),
-        driven=True,
-        crossings=0,
-        timed_inputs=varies_in_time(model),
-        noises=tuple(
-            replace(form, multiplicative=depends_on(noise.amplitude)) if noise and form else None
-            for noise, form in noises
-        ),
-        shared_noise=any(one and one.shared is not None for one in (model.noise, *model.noises)),
-    )
-
-
-def within_structure(model: Model, structure: Structure, path: str, dt: Any) -> Bool[Array, ""]:
-    """Whether its noise, and on a fast path its other functions, keep to the planned harmonics.
-
-    Its delays must fit the planned memory too.
-    """
-    domain, spectra = model.domain, list[tuple[Any, Any]]()
+def _noise_fits(model: Model, structure: Structure) -> Checks:
+    domain = model.domain
     for noise, form in zip(model.noises, structure.noises, strict=True):
         if noise and noise.correlation is not None and (not form or form.kind != "factor"):
             allowed: Any = form.harmonics if form else ()
             if form and isinstance(domain, Torus):
                 allowed = np.flatnonzero((form.highest >= np.abs(domain.waves).T).all(axis=1))
-            spectra.append((harmonic_variances(noise.correlation, domain), allowed))
-    for one, shared in zip(model.connections, structure.gain_of, strict=True):
-        if shared is None:
-            spectra.append((jnp.fft.rfft(evaluate(one.gain, *domain.coordinates)), (0,)))
+            yield _only(harmonic_variances(noise.correlation, domain), allowed)
+    if not structure.shared_noise:
+        yield ~jnp.triu(model.sharing(), 1).any()
+
+
+def _connections_fit(model: Model, structure: Structure, dt: Any) -> Checks:
+    """Gains that the plan has uniform or shared, the drive, and the memory for delays."""
+    gains = [evaluate(one.gain, *model.domain.coordinates) for one in model.connections]
+    for gain, shared in zip(gains, structure.gain_of, strict=True):
+        yield _near(gain, gain[0] if shared is None else gains[shared])
     if not structure.driven:
-        spectra += [(evaluate(one, jnp.zeros(1)), ()) for one in model.velocities]
-    if path != "grid":
-        kernels = {k for some in structure.kernel_harmonics for k in some}
-        spectra += [(one.filter(domain)[0], kernels) for one in model.connections]
-    if path == "edges":
-        for one, harmonics in zip(model.connections, structure.gain_harmonics, strict=True):
-            spectra.append((jnp.fft.rfft(evaluate(one.gain, domain.x)), harmonics))
-        for layer in model.layers:
-            fields = (
-                evaluate(layer.initial, domain.x),
-                evaluate(layer.input, domain.x, jnp.zeros(())),
-            )
-            spectra += [(jnp.fft.rfft(one), (0, 1)) for one in fields]
-    within = jnp.asarray(True)
+        yield from (evaluate(one, jnp.zeros(())) == 0 for one in model.velocities)
     for index, one in enumerate(model.connections):
         if one.delay is not None or one.speed is not None:
-            shortest, extra, cells = jax.lax.stop_gradient(delay_range(one, domain))
+            shortest, extra, cells = jax.lax.stop_gradient(delay_range(one, model.domain))
             room = dict(structure.delays).get(index)
-            within &= (
-                room.holds(shortest / dt, extra / dt, cells) if room else shortest + extra == 0
-            )
-    for spectrum, allowed in spectra:
-        size = jnp.abs(jax.lax.stop_gradient(spectrum))
-        stray = jnp.where(np.isin(np.arange(len(size)), list(allowed)), 0, size)
-        within &= stray.max() <= STRAY * size.max()
-    return within
+            yield room.holds(shortest / dt, extra / dt, cells) if room else shortest + extra == 0
+
+
+def _groups_hold(model: Model, structure: Structure, dt: Any) -> Checks:
+    """Every layer of a group gets the synaptic input of the first."""
+    followers = [(layer, group[0]) for group in structure.groups for layer in group[1:]]
+    if not followers:
+        return
+    singly = tuple((layer,) for layer in range(len(model.layers)))
+    apart = Synapses(model, replace(structure, groups=singly), dt)
+    for pair in followers:
+        own, first = (jax.tree.leaves((apart.filters[k], apart.drive_filters[k])) for k in pair)
+        yield from map(_near, own, first)
+        if structure.driven:
+            yield _near(*(apart.taus[k] for k in pair))
+
+
+def _edges_hold(model: Model, structure: Structure, dt: Any, steps: range) -> Checks:
+    x = model.domain.x
+    for one, harmonics in zip(model.connections, structure.gain_harmonics, strict=True):
+        yield _only(jnp.fft.rfft(evaluate(one.gain, x)), harmonics)
+    for layer, external, timed in zip(
+        model.layers, model.inputs, structure.timed_inputs, strict=True
+    ):
+
+        def strongest(largest: Array, step: Array, external: Any = external) -> tuple[Array, None]:
+            field = jax.lax.stop_gradient(evaluate(external, x, step * dt))
+            return jnp.maximum(largest, jnp.abs(jnp.fft.rfft(field))), None
+
+        seen = jnp.arange(steps.start, steps.stop) if timed else jnp.zeros(1)
+        yield _only(jax.lax.scan(strongest, jnp.zeros(len(x) // 2 + 1), seen)[0], (0, 1))
+        yield _only(jnp.fft.rfft(evaluate(layer.initial, x)), (0, 1))
+
+
+def _interfaces_hold(model: Model, structure: Structure) -> Checks:
+    x, now = model.domain.x, jnp.zeros(())
+    yield jnp.asarray(not (parts_against_interfaces(model) or any(structure.timed_inputs)))
+    yield evaluate(model.velocity, now) == 0
+    uniform = [evaluate(one.input, x, now) for one in model.layers]
+    uniform += [evaluate(one.gain, x) for one in model.connections]
+    yield from (_near(one, one[0]) for one in uniform)
+    for one in model.connections:
+        (spectrum,) = one.filter(model.domain)
+        yield _near(spectrum, spectrum.real)
+
+
+def _only(spectrum: Array, harmonics: Any) -> Bool[Array, ""]:
+    return _near(spectrum, spectrum * np.isin(np.arange(len(spectrum)), list(harmonics)))
+
+
+def _near(values: Any, planned: Any) -> Bool[Array, ""]:
+    values, planned = jax.lax.stop_gradient((values, planned))
+    return jnp.abs(values - planned).max() <= STRAY * jnp.abs(values).max()

@@ -17,8 +17,9 @@ from nfjax.engine.settings import Run
 from nfjax.errors import InputError
 from nfjax.hosting import on_host
 from nfjax.model.drive import VelocityTrace
+from nfjax.model.likeness import built_alike, general_structure, hides_tracers, with_floats
 from nfjax.model.network import Model
-from nfjax.model.span import built_alike, general_structure, hides_tracers, within_structure
+from nfjax.model.span import within_structure
 from nfjax.model.stimuli import Stimulus
 from nfjax.numerics import with_array_leaves
 from nfjax.observe.trackers import Tracker, default_tracker, track_names
@@ -72,7 +73,7 @@ def _vary(source: Source, at: Any, run: Run, track: Tracker | None) -> tuple[Var
     variation = Variation(
         with_array_leaves(FromVector(build, example)), as_vector(example), run, track
     )
-    return variation, build, jax.tree.map(_as_float_array, example)
+    return variation, build, with_floats(example)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +100,15 @@ class EnsembleFunction:
             words = jnp.asarray(seed_key(run.seed if key is None else int(key)))
         else:
             words = jax.random.bits(key, (2,), jnp.uint32)
-        argument = jax.tree.map(_as_float_array, argument)
+        argument = with_floats(argument, self.example)
         if run.equation == "phases":
             return _run_process(self._phase_process(argument), words, run, self._block)
         plan, model = self._variation.plan, self._build(argument)
         example = self.example
-        if isinstance(example, Model) and (hides_tracers(model) or not built_alike(model, example)):
+        hidden = isinstance(example, Model) and hides_tracers(model)
+        if hidden or not built_alike(argument, example):
             # The plan has allowed only for other values of the example's own leaves.
-            structure = general_structure(model, example, plan.structure)
+            structure = general_structure(model, self._variation.surveys[0].model, plan.structure)
             recipe = self._variation.recipe("grid", structure)
             return _run_model(recipe, model, words, run, self._block)
         recipe = self._variation.recipe(plan.path, plan.structure)
@@ -124,19 +126,15 @@ class EnsembleFunction:
         return FromVector(lambda process: process, example)(found)
 
 
-def _as_float_array(leaf: Any) -> Any:
-    return (
-        jnp.asarray(leaf, float) if isinstance(leaf, float) or eqx.is_inexact_array(leaf) else leaf
-    )
-
-
 _run_process = eqx.filter_jit(ensemble_statistics)
 
 
 def _run_model(recipe: Any, model: Model, key: Array, run: Run, block: int) -> Statistics:
-    recipe, model = jax.tree.map(_as_float_array, (recipe, model))
+    recipe, model = with_floats((recipe, model))
     found = ensemble_statistics(recipe(model, run.settle_steps or None), key, run, block)
-    solved = within_structure(model, recipe.structure, recipe.path, recipe.dt)
+    path = recipe.path if run.equation == "field" else run.equation
+    steps = range(-run.settle_steps, run.steps + 1)
+    solved = within_structure(model, recipe.structure, path, recipe.dt, steps)
     spoilt = jnp.where(solved, 1, jnp.nan)
     return jax.tree.map(lambda one: one * spoilt if eqx.is_inexact_array(one) else one, found)
 
@@ -153,8 +151,9 @@ def _check_alike(argument: Any, example: Any) -> None:
     if not built_alike(argument, example):
         raise InputError(
             "model",
-            "it is not built like the example, or holds other functions",
-            "Change only its numbers, or pass a function that builds it, with at=its parameters",
+            "it is not built like the example, or holds other functions or whole numbers",
+            "Change only the example's floats, writing 2.0 for a 2 that varies, or pass a function "
+            "that builds the model, with at=its parameters",
         )
 
 
@@ -192,7 +191,7 @@ class TheoryFunction:
     _tracks: tuple[int, ...] = field(repr=False)
 
     def __call__(self, argument: Any) -> Limits:
-        variation = self._variation
+        variation, argument = self._variation, with_floats(argument, self.example)
         _check_alike(argument, self.example)
         vector = jnp.asarray(as_vector(argument))
 
