@@ -34,11 +34,15 @@ def tree_sum(trees: Iterable[Tree]) -> Tree:
     return reduce(lambda left, right: jax.tree.map(add, left, right), trees)
 
 
+def is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
 def with_array_leaves(tree: Tree) -> Tree:
     """Turn floats into float64 arrays, so that jit traces them and does not compile for each."""
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, float) or eqx.is_inexact_array(leaf):
+        if is_float(leaf):
             # A copy, because JAX remembers the precision in which it last traced an array.
             return np.array(leaf, np.result_type(np.asarray(leaf), np.float64))
         return leaf

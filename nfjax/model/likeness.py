@@ -14,6 +14,7 @@ from nfjax.model.functions import depends_on
 from nfjax.model.network import Model
 from nfjax.model.samples import functions_of
 from nfjax.model.structure import Structure, varies_in_time
+from nfjax.numerics import is_float
 
 
 def with_floats(argument: Any, example: Any = None) -> Any:
@@ -21,9 +22,7 @@ def with_floats(argument: Any, example: Any = None) -> Any:
 
     def convert(leaf: Any, like: Any) -> Any:
         numeric = isinstance(leaf, numbers.Real) or eqx.is_array(leaf)
-        return (
-            jnp.asarray(leaf, float) if numeric and (_is_float(leaf) or _is_float(like)) else leaf
-        )
+        return jnp.asarray(leaf, float) if numeric and (is_float(leaf) or is_float(like)) else leaf
 
     same = jax.tree.structure(argument) == jax.tree.structure(example)  # type: ignore[operator]
     return jax.tree.map(convert, argument, example if same else argument)
@@ -33,18 +32,14 @@ def built_alike(argument: Any, example: Any) -> bool:
     """Whether they are known to differ only in the values of their floating-point leaves."""
 
     def alike(one: Any, other: Any) -> bool:
-        if _is_float(one) and _is_float(other):
+        if is_float(one) and is_float(other):
             return np.shape(one) == np.shape(other)
-        if _is_float(one) or _is_float(other) or isinstance(one, jax.core.Tracer):
+        if is_float(one) or is_float(other) or isinstance(one, jax.core.Tracer):
             return False
         return one is other or (not callable(one) and np.array_equal(one, other))
 
     (leaves, shape), (others, other_shape) = (jax.tree.flatten(one) for one in (argument, example))
     return bool(shape == other_shape) and all(map(alike, leaves, others))  # type: ignore[operator]
-
-
-def _is_float(leaf: Any) -> bool:
-    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
 def hides_tracers(model: Model) -> bool:

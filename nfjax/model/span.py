@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from nfjax.model.covariance import harmonic_variances
 from nfjax.model.delays import delay_range
-from nfjax.model.functions import evaluate
+from nfjax.model.functions import Function, evaluate
 from nfjax.model.interfaces import parts_against_interfaces
 from nfjax.model.network import Model
 from nfjax.model.structure import Structure
@@ -88,14 +88,19 @@ def _edges_hold(model: Model, structure: Structure, dt: Any, steps: range) -> Ch
     for layer, external, timed in zip(
         model.layers, model.inputs, structure.timed_inputs, strict=True
     ):
-
-        def strongest(largest: Array, step: Array, external: Any = external) -> tuple[Array, None]:
-            field = jax.lax.stop_gradient(evaluate(external, x, step * dt))
-            return jnp.maximum(largest, jnp.abs(jnp.fft.rfft(field))), None
-
-        seen = jnp.arange(steps.start, steps.stop) if timed else jnp.zeros(1)
-        yield _only(jax.lax.scan(strongest, jnp.zeros(len(x) // 2 + 1), seen)[0], (0, 1))
+        times = dt * jnp.arange(steps.start, steps.stop) if timed else jnp.zeros(1)
+        yield _only(_peak_spectrum(external, x, times), (0, 1))
         yield _only(jnp.fft.rfft(evaluate(layer.initial, x)), (0, 1))
+
+
+def _peak_spectrum(external: Function, x: Array, times: Array) -> Array:
+    """The largest size that each harmonic of an input reaches."""
+
+    def look(largest: Array, t: Array) -> tuple[Array, None]:
+        field = jax.lax.stop_gradient(evaluate(external, x, t))
+        return jnp.maximum(largest, jnp.abs(jnp.fft.rfft(field))), None
+
+    return jax.lax.scan(look, jnp.zeros(len(x) // 2 + 1), times)[0]
 
 
 def _interfaces_hold(model: Model, structure: Structure) -> Checks:

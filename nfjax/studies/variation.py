@@ -25,7 +25,7 @@ from nfjax.errors import InputError
 from nfjax.model.interfaces import against_interfaces
 from nfjax.model.network import Model
 from nfjax.model.structure import Structure, Survey, survey
-from nfjax.numerics import to_host, with_array_leaves
+from nfjax.numerics import is_float, to_host, with_array_leaves
 from nfjax.observe.trackers import Tracker
 from nfjax.studies.job import Experiment, Point
 from nfjax.studies.reduced import reduce_point
@@ -56,9 +56,7 @@ class FromVector(eqx.Module):
 
 
 def as_vector(tree: Any) -> Any:
-    leaves = [
-        one for one in jax.tree.leaves(tree) if isinstance(one, float) or eqx.is_inexact_array(one)
-    ]
+    leaves = [one for one in jax.tree.leaves(tree) if is_float(one)]
     xp = jnp if any(isinstance(one, jax.core.Tracer) for one in leaves) else np
     return xp.concatenate([xp.ravel(xp.asarray(one, float)) for one in leaves] or [np.zeros(0)])
 

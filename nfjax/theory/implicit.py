@@ -20,6 +20,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from nfjax.compiling import once_jit, setup_jit
 from nfjax.model.functions import depends_on
 from nfjax.model.network import Model
+from nfjax.model.structure import Harmonics
 from nfjax.theory.frame import Frame, on_grid, plain_equation
 from nfjax.theory.limits import phase_limits, without_heterogeneity
 from nfjax.theory.newton import DAMPING, local_symbol
@@ -35,7 +36,7 @@ class _System(eqx.Module):
     members: Float[Array | np.ndarray, "modules layers"]
     slope: Float[Array | np.ndarray, "layers points"]  # of the solution, which anchors its position
     crossings: int = eqx.field(static=True)
-    harmonics: tuple[int, ...] = eqx.field(static=True)
+    harmonics: Harmonics = eqx.field(static=True)
 
     def _split(self, vector: Array) -> tuple[Array, Array]:
         return vector[: self.slope.size].reshape(self.slope.shape), vector[self.slope.size :]
@@ -123,7 +124,7 @@ def limits_and_jacobian(
     build: Callable[[Any], Model],
     parameters: np.ndarray,
     prediction: Prediction,
-    harmonics: tuple[int, ...],
+    harmonics: Harmonics,
 ) -> tuple[Float[np.ndarray, "2 layers"], Float[np.ndarray, "2 layers parameters"]]:
     """Velocities, and then variance rates, of one phase a neutral mode. It needs float64."""
     response = prediction._free().response

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from nfjax.model.domains import Fields, Ring
 from nfjax.model.functions import evaluate
 from nfjax.model.network import Model
+from nfjax.model.structure import Harmonics
 from nfjax.theory.frame import Profile, plain_equation
 from nfjax.theory.noise import induced_drift, noise_covariance
 
@@ -38,7 +39,7 @@ def phase_limits(
     firing: Fields,
     adjoint: Profile,
     speed: Array,
-    harmonics: tuple[int, ...],
+    harmonics: Harmonics,
     dx: Any,
 ) -> Float[Array, " 2"]:
     """The phase moves by `adjoint` . du. `harmonics` are those of the gains and inputs."""
