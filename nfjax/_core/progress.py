@@ -40,7 +40,9 @@ class Meter:
 
     def __str__(self) -> str:
         done = self.remark if self.share is None else f"{self.share:.0%} done"
-        times = {"elapsed": self._task.elapsed, "left": self._task.time_remaining}
+        # The first percent is mostly set-up, and says nothing about the rest.
+        left = self._task.time_remaining if (self.share or 0) >= 0.01 else None
+        times = {"elapsed": self._task.elapsed, "left": left}
         spans = (f"{timedelta(seconds=round(one))} {name}" for name, one in times.items() if one)
         return ", ".join(filter(None, (done, *spans)))
 

@@ -30,6 +30,15 @@ def test_turned_trials_give_the_information_of_a_pattern_at_those_places():
     assert expected > 1 and found["bits"].values == pytest.approx([expected, 0], abs=0.01)
 
 
+def test_in_rate_form_the_information_is_that_of_the_state():
+    form = {f"layer.{name}.form": "rate" for name in ("left", "right")}
+    steep = {f"layer.{name}.rate": "2*maximum(u, 0)" for name in ("left", "right")}
+    changes = RING | BRIEF | form | steep | {"sigma": 0, "run.trials": 20, "run.keep_fields": 1}
+    found = run_kind("information", "multibump", changes, ranges={"none": 0})
+    state = nf.run_config(nf.load_config("multibump", changes))["field"][0, -1, 0]
+    np.testing.assert_allclose(found["activity"][0, 0], state, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     "change", [{"layer.left.input": "1 + 0.1*cos(2*pi*x/N)"}, {"disorder.amplitude": 0.001}]
 )

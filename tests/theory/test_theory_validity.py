@@ -95,6 +95,20 @@ def test_noise_that_carries_a_bump_over_the_ripples_leaves_the_continuum_as_the_
     assert caught.variance_rate < 0.5e-4 * continuum.variance_rate
 
 
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize(("bumps", "points"), [(31, 250), (33, 250), (7, 50), (16, 75)])
+def test_renumbering_the_neurons_does_not_change_how_the_grid_pins(bumps, points):
+    """If M is prime to N, the kernel cos Mx gives the network of cos x in another order."""
+
+    def variance_rate(count):
+        layer = nf.Layer("a", nf.ReLU(), input=1.0, initial=lambda x: jnp.cos(count * x))
+        kernel = nf.Connection("a", "a", lambda x: 3 / np.pi * (jnp.cos(count * x) - 1))
+        model = nf.Model(nf.Ring(2 * np.pi, points), [layer], [kernel], nf.Noise(0.003, "white"))
+        return nf.predict(model, nf.Bump(bumps=count)).variance_rate * count**2
+
+    assert variance_rate(bumps) == pytest.approx(variance_rate(1), rel=0.025)
+
+
 @pytest.mark.parametrize("path", ["edges", pytest.param("grid", marks=pytest.mark.slow)])
 def test_the_theory_has_a_grid_only_if_the_run_has_one(path):
     run = nf.Run(dt=0.02, duration=2, record_every=1, trials=20_000, path=path)

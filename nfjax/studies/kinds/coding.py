@@ -14,10 +14,11 @@ from nfjax.model.network import Model
 from nfjax.model.parts import features_of, named, unsupported
 from nfjax.observe.information import information
 from nfjax.studies.comparison.reduced import predict_point
-from nfjax.studies.job import Point
+from nfjax.studies.job import Experiment
 from nfjax.studies.kinds.kind import Study
 from nfjax.studies.point import run_point
-from nfjax.theory.prediction import FreePrediction, Prediction
+from nfjax.theory.motion.shape_noise import shape_variance
+from nfjax.theory.prediction import FreePrediction
 from nfjax.theory.steady.profiles import Grid, sampled
 from nfjax.theory.validity import is_uniform
 
@@ -40,18 +41,21 @@ def coding(study: Study) -> xr.Dataset:
     fields, grid = data["field"].values[:, -1].astype(float), Grid(model.domain)
     valid = np.isfinite(fields).all(axis=(1, 2))
     prediction = None if run.theory == "off" else predict_point(point)
+    expected = None
+    if isinstance(prediction, FreePrediction):
+        expected = _expected_fields(experiment, prediction, starts)
 
-    def rates_of(fields: np.ndarray) -> np.ndarray:
+    def rates_of(fields: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        fields = grid.shifted(fields, turn[:, None]) if turn.any() else fields
         with in_setup():
-            layers = enumerate(with_array_leaves(model).layers)
-            return np.hstack([sampled(one.rate, fields[:, k]) for k, one in layers])
+            layers = zip(with_array_leaves(model).layers, fields.swapaxes(0, 1), strict=False)
+            return np.hstack([u if one.in_rate_form else sampled(one.rate, u) for one, u in layers])
 
     def at(turn: np.ndarray) -> xr.Dataset:
-        rates = rates_of(grid.shifted(fields, turn[:, None]) if turn.any() else fields)
+        rates = rates_of(fields, turn)
         found = information(rates[valid], coordinates[valid], run.seed)
-        if isinstance(prediction, FreePrediction):
-            expected = rates_of(_expected_fields(point, prediction, starts + turn))
-            drawn = information(expected, coordinates, run.seed)
+        if expected is not None:
+            drawn = information(rates_of(expected, turn), coordinates, run.seed)
             found |= {f"theory_{name}": one for name, one in drawn.items()}
         count = coordinates.max() + 1
         examples = {
@@ -98,22 +102,20 @@ def _places(
     return coordinates, 0.0 * coordinates, [(coordinates + 1) * k / PLACES for k in ranges.values()]
 
 
-def _expected_fields(point: Point, prediction: Prediction, places: np.ndarray) -> np.ndarray:
-    """The steady pattern, diffused, under the white input noise that each neuron filters."""
-    model, run, pattern = (
-        point.experiment.model,
-        point.experiment.run,
-        prediction.pattern,
-    )
+def _expected_fields(
+    experiment: Experiment, prediction: FreePrediction, starts: np.ndarray
+) -> np.ndarray:
+    """The steady pattern, deformed and diffused by the noise.
+
+    Each point is drawn alone, which serves because the information is that of single neurons.
+    """
+    model, run, pattern = experiment.model, experiment.run, prediction.pattern
     grid, generator = Grid(model.domain), np.random.default_rng(run.seed)
     velocity, rate = np.nanmean(prediction.velocity), np.nanmean(prediction.variance_rate)
-    moves = generator.normal(velocity * run.duration, np.sqrt(rate * run.duration), len(places))
+    moves = generator.normal(velocity * run.duration, np.sqrt(rate * run.duration), len(starts))
     profile = pattern.grid.resampled(pattern.state.profile[: len(model.layers)], grid.points)
-    fields = grid.shifted(np.repeat(profile[None], len(places), axis=0), (places + moves)[:, None])
-    with in_setup():
-        for index, noise in enumerate(with_array_leaves(model).noises):
-            if noise and noise.correlation is None:
-                damping = (2 * float(model.layers[index].tau) - run.dt) * grid.dx
-                deviation = sampled(noise.amplitude, fields[:, index]) / np.sqrt(damping)
-                fields[:, index] += deviation * generator.standard_normal(deviation.shape)
-    return fields
+    mean, variance = (
+        grid.shifted(np.repeat(one[None], len(starts), axis=0), (starts + moves)[:, None])
+        for one in (profile, shape_variance(prediction.motion, grid, run.dt, run.steps))
+    )
+    return generator.normal(mean, np.sqrt(np.maximum(variance, 0)))

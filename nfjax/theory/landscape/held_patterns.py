@@ -64,7 +64,8 @@ def find_landscape(
     members = owners == np.arange(len(leaders))[:, None]
     newton = Newton(pattern.family, model, [np.flatnonzero(one) for one in members])
     places = []
-    for z in (np.arange(count) / count - 0.5) * period:
+    # One more place at each end, since after a period the bumps may have swapped their shapes.
+    for z in (np.arange(-1, count + 1) / count - 0.5) * period:
         shifts = np.full(len(owners), z)
         guess = free.grid.resampled(free.grid.shifted(free.state.profile, shifts), grid.points)
         if (state := newton.solve(free.state._replace(profile=guess))) is None:
@@ -81,9 +82,10 @@ def find_landscape(
                 wrap(np.nan_to_num(offsets), grid.length / track.harmonic),
             )
         )
-    shapes, speeds, adjoints, noise, offsets = map(np.stack, zip(*places, strict=True))
+    _, speeds, adjoints, noise, offsets = map(np.stack, zip(*places[1:-1], strict=True))
+    shapes = np.stack([one.shape for one in places])
     # A step in z also changes the shape, which takes up part of any force.
-    change = (np.roll(shapes, -1, axis=0) - np.roll(shapes, 1, axis=0)) * count / (2 * period)
+    change = (shapes[2:] - shapes[:-2]) * count / (2 * period)
     following = np.eye(len(leaders)) + np.einsum("kirx,krx,jr->kij", adjoints, change, members)
     if np.linalg.eigvals(following).real.min() < LEAST_FOLLOWING:
         raise NoTheory("the pattern's shape jumps from place to place")

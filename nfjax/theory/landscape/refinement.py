@@ -13,7 +13,7 @@ from nfjax.theory.landscape.accounts import MATTERS, corrugations, difference, l
 from nfjax.theory.landscape.held_patterns import find_landscape, in_landscape
 from nfjax.theory.motion.free import FreeMotion
 from nfjax.theory.steady.frame import on_grid
-from nfjax.theory.steady.pattern import NoTheory
+from nfjax.theory.steady.pattern import NoTheory, Pattern
 from nfjax.theory.steady.profiles import Grid
 from nfjax.theory.steady.relaxation import slope_on_grid
 from nfjax.theory.validity import is_rough
@@ -21,7 +21,7 @@ from nfjax.theory.validity import is_rough
 FEWEST_PLACES, MOST_PLACES, PLACES_PER_WAVE = 16, 64, 8
 # Harmonics of the pinning below this share of its largest need not be resolved.
 FAINT = 0.02
-PROBES_PER_CELL = 8
+PROBES_PER_RIPPLE = 8
 # The most that the grid may deform the pattern, as a share, without a closer look.
 DEFORMED = 0.005
 # Heterogeneity, as a share of the pattern's amplitude: above the first it is taken to all orders,
@@ -57,6 +57,8 @@ class Refinements:
     whole: FreeMotion | None = None  # with gains and inputs to all orders
     network: FreeMotion | None = None  # on the grid's points, without gains and inputs that vary
     grid_unknown: bool = False  # the grid may matter, and the network could not be solved
+    # Noise moves the bumps against each other, where the network holds them at their best places.
+    loose: bool = False
 
     def choose(self, time: float = np.inf) -> Choice:
         """For moments up to this time, and for the long-time limits."""
@@ -65,7 +67,7 @@ class Refinements:
         if network:
             gaps = (difference(flat, network, one) for one in {time / 2, time})
             matters = max(gaps) > MATTERS or limits_differ(flat, network)
-        if matters and network and not self.motion.layers.pinnings:
+        if matters and network and not (self.motion.layers.pinnings or self.loose):
             return Choice(network, (*self.notes, ON_THE_GRID), True)
         return Choice(self.whole or self.motion, self.notes + (GRID_LEFT_OUT,) * matters, matters)
 
@@ -104,8 +106,9 @@ def with_network(found: Refinements, uniform: Model, track: Tracker) -> Refineme
     flat = _without_pinning(found.motion)
     if _is_jagged(uniform) or not _grid_may_matter(flat, uniform):
         return found
+    loose = _stirring(flat, Grid(uniform.domain)) > flat.shape_rate
     try:
-        return replace(found, network=_on_the_grid(flat, uniform, track))
+        return replace(found, network=_on_the_grid(flat, uniform, track), loose=loose)
     except NoTheory:
         return replace(found, grid_unknown=True)
 
@@ -147,24 +150,45 @@ def _with_whole_heterogeneity(motion: FreeMotion, model: Model, track: Tracker) 
     )
 
 
+def _ripple(pattern: Pattern, grid: Grid) -> tuple[float, int]:
+    """The period of the grid's push on a pattern, and the most that any layer's repeats in that.
+
+    M equal bumps meet the points in the same way after a shift by a cell, or by their distance.
+    So unless M divides the number of points, the push repeats several times in a cell.
+    """
+    bumps = pattern.repeats
+    repeats = bumps // np.gcd(bumps, grid.points)
+    common = int(np.gcd.reduce(repeats))
+    return grid.dx / common, int(repeats.max()) // common
+
+
+def _stirring(motion: FreeMotion, grid: Grid) -> float:
+    """The rate at which noise moves a layer's bumps against each other by a radian of a cell.
+
+    Each way to move them gets about as much noise as their common shift does.
+    """
+    several = motion.response.pattern.repeats.max() > 1
+    return float(several * np.diag(motion.single.covariance).max() / 2 * (2 * np.pi / grid.dx) ** 2)
+
+
 def _grid_may_matter(motion: FreeMotion, uniform: Model) -> bool:
     """A quick look, from what the simulated equation does to the continuum's pattern in a cell."""
     response, grid = motion.response, Grid(uniform.domain)
     pattern, profile = response.pattern, response.pattern.state.profile
-    errors = []
-    for z in np.arange(PROBES_PER_CELL) * grid.dx / PROBES_PER_CELL:
+    errors, (period, finest) = [], _ripple(pattern, grid)
+    for z in np.linspace(0, period, PROBES_PER_RIPPLE * finest, endpoint=False):
         shifted = pattern.grid.shifted(profile, np.full(len(profile), z))
         u = pattern.grid.resampled(shifted, grid.points)
         error = slope_on_grid(uniform, u) + pattern.state.speeds[:, None] * grid.derivative(u)
         error = grid.resampled(error, pattern.grid.points)
         errors.append(pattern.grid.shifted(error, np.full(len(profile), -z)))
     drifts = np.tensordot(response.on_grid(response.adjoints), errors, ((1, 2), (1, 2)))
-    ripples = corrugations(motion, drifts, grid.dx)
+    ripples = corrugations(motion, drifts, period)
     means = motion.modes[0] @ drifts.mean(axis=1)
     patterned = np.flatnonzero(pattern.graph.patterned)
     push = np.abs(errors).max(axis=(0, 2))[patterned] / np.ptp(profile[patterned], axis=1)
     return bool(
-        push.max() > DEFORMED * motion.shape_rate
+        push.max() > DEFORMED * max(motion.shape_rate, _stirring(motion, grid))
         or any(one.depth > MATTERS for one in ripples)
         or any(
             0 < MATTERS * abs(a.velocity) < 2 * abs(b) for a, b in zip(ripples, means, strict=True)
@@ -174,7 +198,8 @@ def _grid_may_matter(motion: FreeMotion, uniform: Model) -> bool:
 
 def _on_the_grid(flat: FreeMotion, uniform: Model, track: Tracker) -> FreeMotion:
     """The motion in the network that `uniform`'s points make. Raises NoTheory if it fails."""
-    cell = Grid(uniform.domain).dx
-    return in_landscape(
-        flat, find_landscape(flat, uniform, track, cell, 2 * FEWEST_PLACES, on_points=True)
-    )
+    period, finest = _ripple(flat.response.pattern, Grid(uniform.domain))
+    count = max(2 * FEWEST_PLACES, PLACES_PER_WAVE * finest)
+    if count > MOST_PLACES:
+        raise NoTheory("the layers' patterns feel the grid at very different scales")
+    return in_landscape(flat, find_landscape(flat, uniform, track, period, count, on_points=True))

@@ -15,6 +15,8 @@ from nfjax.theory.steady.graph import Graph
 from nfjax.theory.steady.newton import Family, Newton, OneModel, State
 from nfjax.theory.steady.profiles import Grid, thresholds
 
+# A pattern's harmonics below this share of its largest come from the grid, and break no symmetry.
+ASYMMETRY = 1e-3
 MEASURING_POINTS = 2**13
 SHOWN_EIGENVALUES = 3
 # A pattern stands still if it moves by less than this share of the domain in its longest tau.
@@ -136,6 +138,15 @@ class Pattern:
     def travels(self) -> bool:
         slowest = max(float(row.tau) for row in self.model.rows)
         return bool(np.abs(self.state.speeds).max() * slowest > STILL * self.grid.sides[0].length)
+
+    @cached_property
+    def repeats(self) -> np.ndarray:
+        """For each layer that holds a pattern, how often that repeats round a ring."""
+        spectra = np.abs(np.fft.rfft(self.state.profile[np.flatnonzero(self.graph.patterned)]))
+        if self.grid.domain.unbounded:
+            return np.ones(len(spectra), int)
+        present = (np.flatnonzero(one > ASYMMETRY * one.max()) + 1 for one in spectra[:, 1:])
+        return np.array([np.gcd.reduce(one) for one in present])
 
     @property
     def slope_width(self) -> float:
