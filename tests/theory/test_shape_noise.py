@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("colour", [{}, {"noise.tau": 5}])
 def test_the_variance_of_the_shape_is_that_of_trials_turned_back_to_their_start(colour):
     bumps, trials, steps = 7, 400, 300
-    changes = {"N": 280, "M": bumps, "b": 0, "sigma": 0.2, "xi": 0, "run.dt": 1} | colour
+    changes = {"N": 500, "M": bumps, "b": 0, "sigma": 0.4, "run.dt": 1} | colour
     times = {"run.duration": steps, "run.record_every": steps, "run.theory": "off"}
     kept = {"run.trials": trials, "run.keep_fields": trials, "run.keep_paths": trials}
     config = nf.load_config("multibump", changes | times | kept)
@@ -24,9 +24,10 @@ def test_the_variance_of_the_shape_is_that_of_trials_turned_back_to_their_start(
     predicted = shape_variance(motion, grid, 1.0, steps)
     squares = ((turned - turned.mean(axis=0)) ** 2 / predicted).mean(axis=(1, 2))
     # 5% for the blur of the rate, which is of second order.
-    assert abs(squares.mean() - 1) < 4 * squares.std() / np.sqrt(trials) + 0.05
-    # The flanks, where a bump's move shows, vary far more than filtered noise alone does.
-    assert predicted.max() > 2 * predicted.min()
+    allowed = 4 * squares.std() / np.sqrt(trials) + 0.05
+    assert abs(squares.mean() - 1) < allowed
+    # The bumps' moves show on their flanks, and leaving them out would fail that test.
+    assert predicted.mean() / predicted.min() - 1 > 2 * allowed
 
 
 @pytest.mark.slow

@@ -16,9 +16,9 @@ from nfjax.observe.information import information
 from nfjax.studies.comparison.reduced import predict_point
 from nfjax.studies.job import Experiment
 from nfjax.studies.kinds.kind import Study
-from nfjax.studies.point import run_point
+from nfjax.studies.point import THEORY_NOTE, run_point
 from nfjax.theory.motion.shape_noise import shape_variance
-from nfjax.theory.prediction import FreePrediction
+from nfjax.theory.prediction import FreePrediction, Prediction
 from nfjax.theory.steady.profiles import Grid, sampled
 from nfjax.theory.validity import is_uniform
 
@@ -67,7 +67,17 @@ def coding(study: Study) -> xr.Dataset:
     parts = [at(turn) for turn in turns]
     ranges = xr.DataArray(list(study.ranges), dims="range", name="range")
     lost = {name: data[name][-1].drop_vars("time") for name in ("trials_dead", "trials_diverged")}
-    return (xr.concat(parts, ranges) if study.ranges else parts[0]).assign(lost)
+    found = xr.concat(parts, ranges) if study.ranges else parts[0]
+    return found.assign(lost).assign_attrs(notes=data.attrs["notes"] | _theory_notes(prediction))
+
+
+def _theory_notes(prediction: Prediction | None) -> dict[str, str]:
+    if prediction is None:
+        return {}
+    said = " ".join(prediction.notes)
+    if not isinstance(prediction, FreePrediction):
+        said = f"No theory, because {prediction.reason or 'the pattern is not free to shift'}."
+    return {"theory": THEORY_NOTE + said} if said else {}
 
 
 def _places(
