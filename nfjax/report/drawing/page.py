@@ -5,6 +5,7 @@ from html import escape
 from pathlib import Path
 
 from nfjax.config.files import Document
+from nfjax.report.drawing.panels import heading
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem;
@@ -65,7 +66,7 @@ def _section(record: Document, folder: Path) -> str:
     size = record.get("size", "quick" if record["quick"] else "full")
     paragraphs = "".join(f"<p>{escape(one)}</p>" for one in (record["caption"], *record["notes"]))
     return (
-        f'<section id="{number}"><h2>Fig. {number}. {escape(record["title"])}</h2>'
+        f'<section id="{number}"><h2>{escape(heading(record["figure"], record["title"]))}</h2>'
         f'<img alt="Figure {number}" src="data:image/png;base64,{picture}">{paragraphs}'
         + _table(["check", "measured", "expected", "tolerance", "result"], checks)
         + _table(["approximation", "measured", "approximate value", "its error"], approximations)

@@ -49,13 +49,18 @@ LEGEND_CHARACTERS, LINE_INCHES = 70, 0.16
 LEVEL_COLOURS = ("#F2F2F2", "#BFDFF2", "#F7E0A8", "#C5E8D5", "#EBD0E0")
 
 
+def heading(number: str, title: str) -> str:
+    """A figure that has a word for its number is not one of a paper's."""
+    return title if re.fullmatch(r"[a-z-]{2,}", number) else f"Fig. {number}. {title}"
+
+
 def draw_figure(figure: FigureFile, scope: Named) -> Figure:
     slots: list[tuple[int, PanelTable, Document]] = []
     for number, panel in enumerate(figure.table.panel, start=1):
         with located(file=str(figure.path), within=f"panel.{number}"):
             slots += [(number, panel, choice) for choice in _choices(panel, scope)]
     columns = 2 if len(slots) == 4 else min(len(slots), 3)
-    title = f"Fig. {figure.table.figure}. {figure.table.title}"
+    title = heading(figure.table.figure, figure.table.title)
     drawing, grid = panels(-(-len(slots) // columns), columns, title)
     flat = [axes for row in grid for axes in row]
     for axes, (number, panel, choice) in zip(flat, slots, strict=False):
@@ -94,7 +99,7 @@ def _entry(values: xr.DataArray, dims: Sequence[Hashable]) -> str:
     def symbol(found: re.Match[str]) -> str:
         return GREEK.get(found[1], found[1]) + found[2].translate(SUBSCRIPTS)
 
-    return re.sub(r"\b([A-Za-z]+)(\d*)(?= = )", symbol, label_of(values, dims))
+    return re.sub(r"\b([A-Za-z]+)(\d*)(?=(_\w+)? = )", symbol, label_of(values, dims))
 
 
 def _choices(panel: PanelTable, scope: Named) -> list[Document]:

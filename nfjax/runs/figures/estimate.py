@@ -31,7 +31,10 @@ def estimate(figure: FigureFile) -> Estimate:
         changes = points_of(config, figure.cases(study))[1]
         kind, experiments = KINDS[study.kind], [experiment_at(config, one) for one in changes]
         probes = figure.realizations(study) * kind.probes(study.steps / (1 + figure.quick))
-        setup += _PER_STUDY + sum(kind.seconds + probes * _seconds(one) for one in experiments)
+        setup += _PER_STUDY + kind.seconds * len(experiments)
+        for one in experiments:
+            seconds += probes * _seconds(one)
+            work += round(probes * one.run.trials * (one.run.steps + one.run.settle_steps))
         if not kind.ensembles:
             continue
         setup += _PER_PILOT * sum(one.run.estimator == "multilevel" for one in experiments)

@@ -155,24 +155,24 @@ def _run_study(
             ),
         )
 
-    parts = [
-        KINDS[study.kind].run(
-            Study(
-                partial(lambda index: job().points[index], index),
-                progress,
-                partial(along, config, study.parameter, change),
-                parameters[index].get(study.parameter, np.nan),
-                partial(_passes, config, study, change),
-                tuple(sorted(study.limits)),
-                study.steps,
-                figure.realizations(study),
-                figure.quick,
-                study.relax,
-                {k: float(compute(v, dict(parameters[index]))) for k, v in study.ranges.items()},
-            )
+    parts = []
+    for index, change in enumerate(changes):
+        if progress:
+            progress(0)  # A study without trials can be interrupted here.
+        given = Study(
+            partial(lambda index: job().points[index], index),
+            progress,
+            partial(along, config, study.parameter, change),
+            parameters[index].get(study.parameter, np.nan),
+            partial(_passes, config, study, change),
+            tuple(sorted(study.limits)),
+            study.steps,
+            figure.realizations(study),
+            figure.quick,
+            study.relax,
+            {k: float(compute(v, dict(parameters[index]))) for k, v in study.ranges.items()},
         )
-        for index, change in enumerate(changes)
-    ]
+        parts.append(KINDS[study.kind].run(given))
     if KINDS[study.kind].ensembles:
         notes = foreseen(job()) + gathered(job(), [part.attrs.get("notes", {}) for part in parts])
     parts = [

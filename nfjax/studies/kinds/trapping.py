@@ -97,6 +97,7 @@ class Prober:
             raise InputError("track.kind", "this study follows bumps", 'Set kind = "bump"')
         # Settling is run as early time and left out afterwards, which halves what is compiled.
         self.build, self.count, self.settle = build, count, experiment.run.settle
+        self.progress = study.progress
         self.run = replace(experiment.run, settle=0, duration=self.settle + experiment.run.duration)
         self.track = Bump(experiment.track.bumps, experiment.track.floor)
         models = [_for_probe(build(one), self.track, self.run) for one in (drive, -drive)]
@@ -112,11 +113,13 @@ class Prober:
 
     def __call__(self, drives: Float[np.ndarray, "2 realizations"]) -> Probe:
         numbers = np.broadcast_to(np.arange(self.count, dtype=np.uint32), drives.shape)
-        padded = (
-            np.resize(one, (-(-drives.size // self.batch), self.batch)) for one in (drives, numbers)
-        )
+        count = -(-drives.size // self.batch)
+        padded = (np.resize(one, (count, self.batch)) for one in (drives, numbers))
+        work = drives.size * self.run.trials * self.run.steps // count
 
         def run(drives: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+            if self.progress:
+                self.progress(work)
             with (
                 jax.enable_x64(self.run.precision == "float64"),
                 jax.default_device(self.device),
