@@ -10,6 +10,8 @@ from nfjax.config import bundled
 from nfjax.config.figure_files import load_figure, load_paper
 from nfjax.report.drawing.panels import draw_figure
 from nfjax.runs.figures.controls import controlled
+from nfjax.runs.figures.estimate import estimate
+from nfjax.runs.figures.figure_data import run_studies
 
 PAPERS = "items", "multibump", "multilayer", "waves"
 OWN_FIGURE = """
@@ -173,6 +175,25 @@ def test_every_figure_of_a_paper_has_a_control_and_its_caption_in_the_gallery(pa
 def test_every_bundled_figure_loads(paper, size):
     files = {path.stem for path in bundled.papers()[paper].glob("*.toml")} - {"paper"}
     assert {figure.table.figure for figure in load_paper(paper, [], size)[1]} == files
+
+
+PROBED = """
+figure = "probed"
+title = "Speeds"
+model = "multibump"
+set = { N = 100, M = 1, b = 1.5, "disorder.amplitude" = 1e-5, "run.trials" = 8 }
+study.fast = { kind = "speeds", parameter = "b", realizations = 3 }
+panel = [{ xlabel = "x", ylabel = "v", series = [{ x = "fast_phase", y = "fast_velocity" }] }]
+check = [{ quantity = "moving", holds = "fast_trapped == 0" }]
+"""
+
+
+def test_probes_move_both_ways_and_report_the_work_that_was_foreseen(tmp_path):
+    (path := tmp_path / "probed.toml").write_text(PROBED)
+    figure, done = load_figure(path, "full"), []
+    forward, backward = run_studies(figure, done.append, tmp_path).studies["fast"]["velocity"]
+    assert forward.mean() > 0.01 and forward.values == pytest.approx(-backward.values, rel=0.05)
+    assert sum(done) == estimate(figure).trial_steps == 2 * 3 * 8 * 3000
 
 
 @pytest.mark.slow
