@@ -86,7 +86,7 @@ def config_of(name, tmp_path, units):
     return nf.load_config(tmp_path / "model.toml", units | equation)
 
 
-@pytest.mark.parametrize(("seed", "name"), enumerate(MODELS))
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(MODELS)))
 @pytest.mark.mostly_slow
 def test_trials_are_the_same_in_any_units(seed, name, tmp_path):
     plain = nf.run_config(config_of(name, tmp_path, {}))
