@@ -93,10 +93,10 @@ def test_config_encodings(encoding, tmp_path):
 
 @pytest.mark.slow
 def test_template_runs_with_its_optional_keys_switched_on(tmp_path):
-    text = re.sub(r"(?m)^# (?!rate)(\w+ = |\[sweep)", r"\1", bundled.template())
+    text = re.sub(r"(?m)^# (?!rate)(\w+ = |\[)", r"\1", bundled.template())
     (tmp_path / "all.toml").write_text(text)
     data = nf.run_config(nf.load_config(tmp_path / "all.toml", {"run.trials": 4}))
-    assert data["field"].shape == (3, 2, 51, 1, 256)
+    assert data["field"].shape == (3, 2, 51, 1, 256) and "width_mean" in data
 
 
 def with_trace(tmp_path, content):
