@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -63,6 +65,25 @@ def test_a_users_figure_gives_pictures_data_checks_and_a_page(nfjax_command, tmp
     assert json.loads((tmp_path / "out/checks.json").read_text()) == checks
     changed = OWN_FIGURE.replace("2000", "1000")
     assert reproduce_own(nfjax_command, tmp_path, changed)[0] == 2
+
+
+def test_no_figures_thread_is_the_first_to_import_what_xarray_imports_late(tmp_path):
+    # Two threads that import Dask at once can fail, but only by chance, so look for the cause.
+    (tmp_path / "mine.toml").write_text(OWN_FIGURE)
+    program = """
+import sys, threading
+from nfjax.cli.app import main
+
+def report(event, arguments):
+    if event == "import" and threading.current_thread() is not threading.main_thread():
+        print("imported", arguments[0], file=sys.stderr)
+
+sys.addaudithook(report)
+main()
+"""
+    line = [sys.executable, "-c", program, "reproduce", "mine.toml", "--out", "out"]
+    errors = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
+    assert not re.findall(r"imported ((?:dask|distributed|h5netcdf|h5py)\S*)", errors)
 
 
 @pytest.mark.parametrize("expected", ["20*form_variance_rate", "0/0"])

@@ -71,6 +71,7 @@ def run_figures(
         data, *rest = (run_studies(k, partial(report, figure), folder, afresh) for k in versions)
         return replace(data, controls=tuple(rest))
 
+    _finish_lazy_imports()
     # With both cores taken, BLAS's own threads would only wait for each other.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(2) as pool:
         running = {pool.submit(run, one): one for one in figures}
@@ -80,6 +81,15 @@ def run_figures(
         finally:
             stopped.set()
             pool.shutdown(cancel_futures=True)
+
+
+def _finish_lazy_imports() -> None:
+    """xarray imports Dask and its file readers at first use, which two threads cannot do at once.
+
+    If one enters by `dask` and the other by `dask.base`, Python hands out a half-made module.
+    """
+    content = compute("1", {}).to_dataset(name="one").to_netcdf(engine="h5netcdf")
+    xr.load_dataset(content, engine="h5netcdf")
 
 
 def run_studies(
