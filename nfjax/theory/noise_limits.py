@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from nfjax.equations.bump_edges import Interfaces
+from nfjax.model.layer import Layer
 from nfjax.model.network import Model
 from nfjax.model.noise import Noise
 from nfjax.model.rates import Heaviside
+from nfjax.theory.corners import corner_notes
 from nfjax.theory.motion.free import FreeMotion
 from nfjax.theory.spectrum.noise_covariance import noise_covariance, spike_covariance
 from nfjax.theory.steady.inputs import rate_arguments, through_input
@@ -14,6 +17,7 @@ from nfjax.theory.validity import is_rough
 
 # The noise's standard deviation in u, against the pattern's contrast.
 STRONG_NOISE, TOO_STRONG_NOISE = 0.2, 0.35
+STRONG = "The noise is strong, so expect errors of 10% or more: {}."
 # The share by which noise may change the diffusion by blurring a rate, without a note.
 BLURRED = 0.04
 # A quadrature for the standard normal distribution, fine enough for a rate with a kink.
@@ -37,22 +41,49 @@ def noise_notes(pattern: Pattern, dx: float) -> list[str]:
                 "a slow pattern depends on the grid and has no continuum limit"
             )
         deviation = _jitter(pattern, int(index), dx)
-        contrast = np.ptp(u) / 2
-        if isinstance(layer.rate, Heaviside):
-            contrast = min(u.max() - layer.rate.threshold, layer.rate.threshold - u.min())
-        share = float(deviation.max() / contrast)
-        name = "h" if layer.in_rate_form else "u"
-        size = f"it moves {name} in layer '{layer.name}' by {share:.0%} of the pattern's contrast"
+        share, size = _strength(layer, u, deviation.max())
         if share > TOO_STRONG_NOISE:
             raise NoTheory(f"the noise is too strong: {size}, above {TOO_STRONG_NOISE:.0%}")
         if share > STRONG_NOISE:
-            notes.append(f"The noise is strong, so expect errors of 10% or more: {size}.")
+            notes.append(STRONG.format(size))
+        elif isinstance(layer.rate, Heaviside) and model.domain.dimensions == 1:
+            edges = np.flatnonzero(np.diff(u > layer.rate.threshold))
+            slopes = np.abs(np.diff(u)[edges]) / pattern.grid.dx
+            places, speed = pattern.grid.x[edges], float(pattern.state.speeds[index])
+            notes += corner_notes(model, layer, places, slopes, deviation[edges], speed)
         elif share and (change := _blurring(pattern, int(index), u, deviation)) > BLURRED:
             notes.append(
                 f"The noise blurs the rate of layer '{layer.name}', which the theory ignores. That "
                 f"changes the variance by about {change:.0%}."
             )
     return notes
+
+
+def item_noise_notes(model: Model, index: int, u: Profiles, edges: Interfaces) -> list[str]:
+    """The same for the closed forms of an item, whose lone bump is `u`. They are always given."""
+    layer, noise = model.layers[index], model.noises[index]
+    if noise is None or noise.correlation is None:
+        return []
+    half, slope, amplitude = (
+        np.asarray(one)[[index]] for one in (edges.half_width, edges.slope, edges.amplitude)
+    )
+    deviation = np.abs(amplitude) * np.sqrt(
+        sampled(noise.correlation, 0.0) / (2 * float(layer.tau))
+    )
+    share, size = _strength(layer, u, deviation.max())
+    if share > STRONG_NOISE:
+        return [STRONG.format(size)]
+    return corner_notes(model, layer, half, slope, deviation)
+
+
+def _strength(layer: Layer, u: Profiles, deviation: float) -> tuple[float, str]:
+    """The deviation as a share of the pattern's contrast, and that in words."""
+    contrast = np.ptp(u) / 2
+    if isinstance(layer.rate, Heaviside):
+        contrast = min(u.max() - layer.rate.threshold, layer.rate.threshold - u.min())
+    share, name = float(deviation / contrast), "h" if layer.in_rate_form else "u"
+    size = f"it moves {name} in layer '{layer.name}' by {share:.0%} of the pattern's contrast"
+    return share, size
 
 
 def _jitter(pattern: Pattern, index: int, dx: float) -> Profiles:

@@ -1,6 +1,7 @@
 """Items: their tracker, the interface equations and their theory."""
 
 import json
+import re
 import warnings
 
 import jax.numpy as jnp
@@ -138,6 +139,37 @@ def test_theory_gives_the_reference_values(strength, expected):
     names = "half_width", "width_eigenvalue", "variance_rate", "merge_distance"
     assert [getattr(theory, name)[0] for name in names] == pytest.approx(expected, rel=1e-4)
     assert [form(0.25, strength, 0.03)[name] for name in names] == pytest.approx(expected, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_a_kernels_corner_raises_the_variance_as_the_root_of_the_noise():
+    weak = SMALL | {"A": 1, "eps": 0.0005, "N": 1, "domain.points": 4096, "item.1.position": 0}
+    weak |= {"run.dt": 0.05, "run.duration": 50, "run.record_every": 10, "run.trials": 128}
+    field, edges = (
+        nf.run_config(nf.load_config("recall", weak | {"run.keep_paths": 128, "run.equation": one}))
+        .error.isel(time=slice(1, None))
+        .diff("time")
+        ** 2
+        for one in ("field", "interfaces")
+    )
+    gaps = ((field - edges) / edges.mean()).mean("time").values.ravel()
+    excess = paper.corner(0.25, 1, 0.0005)["excess"]
+    # The next order is eps/theta.
+    allowed = 4 * gaps.std() / np.sqrt(len(gaps)) + 0.0005 / 0.25
+    assert abs(gaps.mean() - excess) < allowed < excess / 2
+
+
+@pytest.mark.parametrize("config", ["recall", "one-item"])
+def test_the_theory_has_a_note_on_a_corner_with_or_without_items(config):
+    notes = " ".join(nf.predict(nf.load_config(config, {"A": 2}).model).notes)
+    share = float(re.search(r"has a corner.* up to (\d+)%", notes)[1]) / 100
+    # The closed form is a little lower, because it lets the width relax.
+    assert 1 < share / paper.corner(0.25, 2, 0.03)["excess"] < 1.15
+
+
+def test_items_under_a_smooth_kernel_have_a_note_only_if_the_noise_is_strong():
+    assert not nf.predict(ring(0.0, kernel=_gaussians, eps=0.08)).notes
+    assert "noise is strong" in nf.predict(ring(0.0, kernel=_gaussians, eps=0.4)).notes[0]
 
 
 def test_capacity_is_that_of_the_infinite_lattice():

@@ -94,6 +94,13 @@ def test_interface_equations_warn_of_weak_bumps(fine, outside, complaint):
     assert complaint in foreseen(nf.load_config("recall", outside | {"N": 8}))
 
 
+def test_a_grid_that_misses_the_noises_amplitude_at_an_edge_has_a_note():
+    steep = {"A": 10, "run.equation": "field"}
+    assert "coarse for the noise" in foreseen(nf.load_config("recall", steep))
+    for cure in ({"domain.points": 14400}, {"noise.amplitude": 0.1}):
+        assert not foreseen(nf.load_config("recall", steep | cure))
+
+
 @pytest.mark.slow
 def test_rigid_bumps_warn_of_mergers_and_of_distances():
     close = {"run.equation": "centroids", "item.1.position": 0, "item.1.spacing": 1}

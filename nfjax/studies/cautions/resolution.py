@@ -7,10 +7,12 @@ from nfjax._core.compiling import in_float64
 from nfjax.analysis.time_courses import aliasing
 from nfjax.model.domains.base import Domain
 from nfjax.model.functions import depends_on
+from nfjax.model.layer import Layer
+from nfjax.model.noise import Noise
 from nfjax.model.rates import Heaviside
 from nfjax.model.signals import signals_in
 from nfjax.studies.job import Point
-from nfjax.theory.steady.profiles import Grid
+from nfjax.theory.steady.profiles import Grid, sampled
 
 # The longest step, as a share of tau. Euler's error in a decay rate is half of it.
 LONG_STEP = 0.2
@@ -21,6 +23,8 @@ FEWEST_CELLS = 6
 MISTIMED = 0.01
 # The same for the integral over time of an input or a drive.
 ALIASED = 0.03
+# The same for the noise's amplitude at an edge.
+MISREAD = 0.1
 
 
 def resolution(point: Point) -> dict[str, str]:
@@ -88,7 +92,25 @@ def coarseness(point: Point) -> dict[str, str]:
             )
         if isinstance(layer.rate, Heaviside) and layer.rate.pointwise:
             notes["pointwise"] = "A pointwise Heaviside pins patterns to the grid."
+    for layer, noise, u in zip(model.layers, model.noises, samples.cued, strict=False):
+        if noise and (share := _amplitude_error(layer, noise, u)) > MISREAD:
+            notes[f"amplitude.{layer.name}"] = (
+                f"The grid is coarse for the noise of layer '{layer.name}'. Its amplitude changes "
+                f"within a cell, so an edge feels one that is up to {share:.0%} off."
+            )
     return notes
+
+
+def _amplitude_error(layer: Layer, noise: Noise, u: np.ndarray) -> float:
+    """An edge between two points feels a blend of their amplitudes, and not the threshold's own."""
+    if not isinstance(layer.rate, Heaviside) or not callable(noise.amplitude):
+        return 0.0
+    threshold = float(layer.rate.threshold)
+    step = np.max(np.abs(np.diff(u))[np.diff(u > threshold)], initial=0)
+    along = np.linspace(0, 1, 33)
+    below, above = (sampled(noise.amplitude, threshold + step * one) for one in (-along, 1 - along))
+    felt = (1 - along) * below + along * above
+    return float(np.abs(felt / felt[0] - 1).max()) if felt[0] else 0.0
 
 
 def _upper_half(domain: Domain, harmonics: int) -> Bool[np.ndarray, " harmonics"]:

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.optimize import brentq, fsolve
 from scipy.special import lambertw
 
@@ -31,6 +32,24 @@ def bump(theta: float, A: float, eps: float = 0.0, omega: float = OMEGA) -> Resu
         "variance_rate": eps * theta * (1 - np.cos(2 * omega * h)) / (2 * slope**2),
         "merge_distance": h / -np.expm1(-2 * h),
     }
+
+
+def corner(theta: float, A: float, eps: float, omega: float = OMEGA) -> Results:
+    """The share by which the field's variance rate exceeds Eq. 2.29, to order sqrt(eps).
+
+    The slope of u at an edge is the kernel, averaged over how far the edge has recently moved.
+    The kernel falls from its corner as A (1 - 2 |x|), so a jittering edge is easier to push.
+    """
+    alone = bump(theta, A)
+    slope, decay, phase = alone["slope"], -alone["width_eigenvalue"], omega * alone["half_width"]
+
+    def moved(ago: float) -> float:
+        """An edge's mean distance from where it was: the centre diffuses, and the width relaxes."""
+        spread = np.sin(phase) ** 2 * ago - np.cos(phase) ** 2 * np.expm1(-decay * ago) / decay
+        return float(np.sqrt(2 * eps * theta * spread / np.pi) / slope)
+
+    lost = 2 * A * quad(lambda ago: ago * np.exp(-ago) * moved(ago), 0, np.inf)[0]
+    return {"excess": 2 * lost / slope}
 
 
 def profile(theta: float, A: float, x: float) -> Results:
@@ -117,4 +136,4 @@ def two_layers(
     }
 
 
-FORMS = (bump, profile, capacity, lattice, packed, two_layers)
+FORMS = (bump, corner, profile, capacity, lattice, packed, two_layers)

@@ -9,6 +9,7 @@ from nfjax.analysis.structure import Survey, survey
 from nfjax.equations.bump_edges import against_interfaces
 from nfjax.observe.trackers.bump import Bump
 from nfjax.theory.general import predict_pattern
+from nfjax.theory.noise_limits import item_noise_notes
 from nfjax.theory.prediction import Prediction, declined
 from nfjax.theory.recall.item_forms import item_theory
 from nfjax.theory.steady.pattern import NoTheory, Solution
@@ -41,10 +42,13 @@ def _by_edges(checked: Survey) -> Prediction:
     )
     rates = np.sort(np.concatenate([0 * theory.half_width, theory.width_eigenvalue]))[::-1]
     solution = Solution(x, profile, 0 * half, 2 * half, half, rates.astype(complex), stable=True)
-    method = "interface equations"
-    return Prediction(
-        0 * half, theory.variance_rate[item_layers], method, solution=solution, items=theory
+    notes = tuple(
+        note
+        for layer, u in dict(zip(item_layers, profile, strict=True)).items()
+        for note in item_noise_notes(model, layer, u, theory._edges)
     )
+    variance_rate, method = theory.variance_rate[item_layers], "interface equations"
+    return Prediction(0 * half, variance_rate, method, None, notes, solution, items=theory)
 
 
 def _by_adjoint(checked: Survey) -> Prediction:
