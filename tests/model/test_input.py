@@ -90,6 +90,7 @@ def test_a_coarse_grid_or_step_is_noticed():
         "dt",
         "the kernel of connection 1",
         "a",
+        "amplitude.a",
     }
 
 
