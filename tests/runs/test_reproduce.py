@@ -181,6 +181,15 @@ series = [
         assert colours[:2] == colours[2:4] and colours[4] == colours[5] not in colours[:2]
 
 
+@pytest.mark.parametrize(("along", "drawn"), [("trap", 28), ("time", 14)])
+def test_markers_are_thinned_along_a_curve_but_no_trap_is_left_out(tmp_path, along, drawn):
+    series = 'series = [{ x = "t", y = "0*t", style = "circles" }]'
+    (tmp_path / "mine.toml").write_text(re.sub(r"series = .*", series, OWN_FIGURE))
+    scope = {"t": xr.DataArray(list(range(28)), dims=along)}
+    drawing = draw_figure(load_figure(tmp_path / "mine.toml", "full"), scope)
+    assert len(drawing.axes[0].lines[0].get_xdata()) == drawn
+
+
 @pytest.mark.parametrize("paper", PAPERS)
 def test_every_figure_of_a_paper_has_a_control_and_its_caption_in_the_gallery(paper):
     gallery = " ".join((Path(__file__).parents[2] / "docs/gallery.md").read_text("utf-8").split())

@@ -35,6 +35,8 @@ STYLES: dict[str, Document] = {
 # Lines over an image, chosen to stand out against viridis.
 OVERLAY_COLOURS = ("#D55E00", "#FFFFFF", "#000000", "#CC79A7")
 MAX_MARKERS = 14
+# These list distinct things, and not samples of a curve, so each keeps its marker.
+DISTINCT = ("trap", "mode")
 # A curve runs along the first of these that its x has, or else along x's last dimension.
 RUNNING = ("step", "x", "time", "phase", "mode")
 NUMERALS = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix")
@@ -214,10 +216,9 @@ def _draw_series(
         )
         x, y, error, stable = (one.values for one in curves)
         if "marker" in style:
+            whole = series.style == "dots" or along in DISTINCT
             every = slice(
-                None,
-                None,
-                1 if series.style == "dots" else -(-np.isfinite(x + y).sum() // MAX_MARKERS) or 1,
+                None, None, 1 if whole else -(-np.isfinite(x + y).sum() // MAX_MARKERS) or 1
             )
             bars = 2 * error[every] if error.any() else None
             axes.errorbar(x[every], y[every], bars, color=colour, elinewidth=0.8, **style)
