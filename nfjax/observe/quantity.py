@@ -37,6 +37,7 @@ class Quantity:
     observed: bool = False  # a user has asked for it
     optional: bool = False  # trials are expected to lack it
     bins: np.ndarray | None = field(default=None, compare=False)  # for the last record's histogram
+    period: float | None = None  # if each trial's readings are angles
     shape: tuple[int, ...] = field(init=False)
 
     def __post_init__(self) -> None:
