@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from nfjax._core.errors import InputError
+    from nfjax.config.events import Event
     from nfjax.config.load import load_config
-    from nfjax.config.measures import Event, Measure
+    from nfjax.config.measures import Measure
     from nfjax.config.rings import double_ring
     from nfjax.engine.settings import Run
     from nfjax.model.connection import Connection

@@ -36,6 +36,12 @@ class Purpose(IntEnum):
     STIMULI = 6
     COLOUR = 7
     RESAMPLING = 8
+    CROSSING = 9
+    UNRESOLVED = 10
+
+
+# The keys of a stream's independent copies lie this far apart, beyond those of all its purposes.
+COPY_SPACING = 16
 
 
 def seed_key(seed: int, *branch: int) -> UInt32[np.ndarray, " 2"]:
@@ -68,6 +74,11 @@ class Stream:
 
     def of(self, purpose: Purpose) -> "Stream":
         return replace(self, key=self.key + np.array([purpose, 0], np.uint32))
+
+    def independent(self, number: int | Array) -> "Stream":
+        """Return an independent stream for the same trials and step. Numbers count from 1."""
+        offset = jnp.asarray(number, jnp.uint32) * np.array([COPY_SPACING, 0], np.uint32)
+        return Stream(self.key + offset, self.trials, self.step)
 
     def bits(self, source: int, index: ArrayLike) -> tuple[UInt32[Array, "trials ..."], ...]:
         """Two words for each trial, and for each `index` if it is a vector."""

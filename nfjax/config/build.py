@@ -7,10 +7,11 @@ from pathlib import Path
 from nfjax._core.errors import InputError, check_choice, located, suggest
 from nfjax._core.numerics import Result
 from nfjax.config.data_files import read_matrix, read_velocity
+from nfjax.config.events import Event
 from nfjax.config.files import Document
 from nfjax.config.formulas.scope import Scope
 from nfjax.config.layers import build_layer, build_noise
-from nfjax.config.measures import Event, Measure
+from nfjax.config.measures import Measure
 from nfjax.config.schema import ItemTable, NoiseTable, StimulusTable, WeightsTable
 from nfjax.config.tables.reading import SUFFIXES, UNREADABLE
 from nfjax.engine.settings import Run, choices
@@ -63,8 +64,15 @@ class Builder(Scope):
             for one in self.table.measure or ()
         )
         events = (
-            Event(one.name, str(self.expanded(one.when)), one.layer, parameters=known)
-            for one in self.table.event or ()
+            Event(
+                event.name,
+                str(self.expanded(event.when)),
+                event.layer,
+                parameters=known,
+                between_steps=event.between_steps,
+                race=event.race,
+            )
+            for event in self.table.event or ()
         )
         return *measures, *events
 

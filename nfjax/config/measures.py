@@ -1,4 +1,4 @@
-"""Measures and events: observables that are written as formulas."""
+"""Observables that are written as formulas, and measures among them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,14 +6,13 @@ from dataclasses import replace
 from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from nfjax._core.errors import InputError, check_choice, located, suggest
 from nfjax.config.formulas.formula import CONSTANTS, names_in
-from nfjax.config.formulas.spatial_formula import FIELD_NAMES, SpatialFormula, margin_of, parsed
+from nfjax.config.formulas.spatial_formula import FIELD_NAMES, SpatialFormula, parsed
 from nfjax.model.functions import Scalar, as_number
 from nfjax.model.network import Model
 from nfjax.model.parts import with_fields
@@ -24,7 +23,9 @@ from nfjax.observe.scene import Scene
 from nfjax.observe.trackers.tracker import Tracker
 
 
-class _Formulated(Observable):
+class Formulated(Observable):
+    """An observable whose value is a formula of the scene."""
+
     _key: ClassVar[str]
 
     formula: SpatialFormula
@@ -80,7 +81,7 @@ class _Formulated(Observable):
         return with_fields(self, formula=found)
 
 
-class Measure(_Formulated):
+class Measure(Formulated):
     """A number, a profile or a spectrum that is measured in every trial, at each record.
 
     Results gain its mean and variance over trials, as `NAME_mean` and `NAME_variance`. Their
@@ -149,77 +150,3 @@ class Measure(_Formulated):
             )
         found = Quantity.named(self.name, dims, smooth=self.formula.smooth)
         return (replace(found, covariance=f"{self.name}_covariance" if self.covariance else None),)
-
-
-class Event(_Formulated):
-    """The first time after 0 at which a condition holds, such as a decision or an extinction.
-
-    The condition is tested at every step. Results gain `NAME_reached`, the share of trials in
-    which it has held by each time. `NAME_time_mean` and `NAME_time_variance` describe when it
-    first did, among those trials. Each has a standard error, whose name ends in `_se`.
-
-    Args:
-        name: What its results are called.
-        when: A formula, as for a `Measure`, that gives one number in each trial. It holds where
-            that is not 0, so it is usually a comparison.
-        layer: The layer whose fields the formula means, if there are several.
-        parameters: Numbers and signals that the formula uses, by name.
-
-    Raises:
-        InputError: If the formula cannot be read.
-
-    Example:
-        Over half of these bumps have strayed by 0.3 at some time up to 10:
-
-        >>> import nfjax as nf
-        >>> model = nf.load_config("wandering-bump").model
-        >>> run = nf.Run(dt=0.05, duration=10, record_every=1, trials=500, theory="off")
-        >>> strayed = nf.Event("strayed", "abs(position) > limit", parameters={"limit": 0.3})
-        >>> results = nf.simulate(model, run, observe=[strayed])
-        >>> print(f"{results['strayed_reached'].sel(time=10):.1f}")
-        0.6
-    """
-
-    _table, _key = "event", "when"
-
-    def __init__(
-        self,
-        name: str,
-        when: str,
-        layer: str | None = None,
-        *,
-        parameters: Mapping[str, Scalar | Signal] | None = None,
-    ) -> None:
-        super().__init__(name, when, layer, parameters)
-
-    def start(self, scene: Scene) -> Float[Array, " trials"]:
-        return jnp.full(scene._trials, jnp.inf, float)
-
-    def update(self, memory: Float[Array, " trials"], scene: Scene) -> Float[Array, " trials"]:
-        value, valid = self.formula(scene)
-        if value.shape[1] > 1:
-            cure = "Make it one number, as in largest(u) > 0"
-            raise InputError("when", "it varies in space, or over harmonics", cure)
-        holds = (valid & (jnp.abs(value) > 0))[:, 0]
-        return jnp.minimum(memory, jnp.where(holds, jax.lax.stop_gradient(scene.t), jnp.inf))
-
-    def read(self, memory: Float[Array, " trials"], scene: Scene) -> dict[str, Array]:
-        reached = memory < jnp.inf
-        return {
-            f"{self.name}_reached": reached,
-            f"{self.name}_time": jnp.where(reached, memory, jnp.nan),
-        }
-
-    def _quantities(
-        self, model: Model, tracks: Sequence[str], shape: Shape
-    ) -> tuple[Quantity, ...]:
-        time = Quantity.named(f"{self.name}_time", {}, smooth=False)
-        share = f"{self.name}_reached"
-        return Quantity(share, mean=share), replace(time, kept_record=-1, optional=True)
-
-    def _aim(self) -> str | None:
-        return None if margin_of(parsed(self.formula.text)) is None else f"{self.name}_reached"
-
-    def _progress(self, memory: Float[Array, " trials"], scene: Scene) -> tuple[Array, Array]:
-        value, valid = self.formula(scene, margin_of(parsed(self.formula.text)))
-        return jnp.where(valid, value, jnp.nan)[:, 0], memory < jnp.inf

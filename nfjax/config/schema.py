@@ -228,6 +228,8 @@ class EventTable(Table):
     name: str
     when: Number
     layer: str | None = None
+    between_steps: bool = False
+    race: str | None = None
 
 
 class DriveTable(Table):
@@ -271,6 +273,7 @@ class RunTable(Table):
     noise_from: Number = 0
     estimator: str = "plain"
     increments: str = "normal"
+    method: str = "euler"
 
 
 class ColumnsTable(Table):

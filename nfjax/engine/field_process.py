@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from nfjax._core.devices import branch
 from nfjax._core.numerics import add_with_residue, tree_sum
-from nfjax._core.streams import Stream
+from nfjax._core.streams import Purpose, Stream
 from nfjax.analysis.delays import Past
 from nfjax.analysis.time_courses import Clock
 from nfjax.engine import window
@@ -28,7 +28,7 @@ from nfjax.equations.field import ByLayer
 from nfjax.equations.synapses import Filters
 from nfjax.model.domains.base import Domain, Fields
 from nfjax.observe.observable import Observer
-from nfjax.observe.scene import Scene
+from nfjax.observe.scene import LastStep, Scene
 from nfjax.observe.trackers.tracker import Follower, View
 
 
@@ -115,16 +115,36 @@ class FieldProcess(Process):
         return state._replace(observed=tuple(one.observable.start(scene) for one in self.observers))
 
     def step(self, state: FieldState, stream: Stream) -> FieldState:
+        later = self._noisy_step(state, stream)
+        if not self.observers:
+            return later
+        scene = replace(self.scene(later), _last_step=self._last_step(state, stream))
+        memories = []
+        for observer, memory in zip(self.observers, state.observed, strict=True):
+            updated = observer.observable.update(memory, scene)
+            if self.path.may_diverge and observer.observable._decided(memory) is not None:
+                # Nothing is decided by a trial that has already diverged.
+                updated = _by_trial(self.bounded(state), updated, memory)
+            memories.append(updated)
+        return later._replace(observed=tuple(memories))
+
+    def _noisy_step(self, state: FieldState, stream: Stream) -> FieldState:
         noise, deviates = self.deviates.draw(state.noise or {}, self.path.channels(), stream)
         increments = self.path.increments(deviates)
         if self.starts:
             quiet = stream.step < self.clock.noise_from
-            increments = jax.tree.map(lambda one: jnp.where(quiet, 0, one), increments)
-        state = self.advance(state._replace(noise=noise), stream.step, increments, stream)
-        scene, pairs = self.scene(state), zip(self.observers, state.observed, strict=True)
-        return state._replace(
-            observed=tuple(one.observable.update(own, scene) for one, own in pairs)
-        )
+            increments = jax.tree.map(lambda increment: jnp.where(quiet, 0, increment), increments)
+        return self.advance(state._replace(noise=noise), stream.step, increments, stream)
+
+    def _last_step(self, start: FieldState, stream: Stream) -> LastStep:
+        # These steps all have the drift of the real one, which XLA computes once.
+        @cache
+        def other_outcomes() -> tuple[Scene, ...]:
+            streams = [stream.independent(number) for number in (1, 2, 3)]
+            return tuple(self.scene(self._noisy_step(start, other)) for other in streams)
+
+        uniforms = cache(lambda: stream.of(Purpose.CROSSING).uniforms(0, 0))
+        return LastStep(jnp.asarray(self.clock.dt), other_outcomes, uniforms)
 
     def advance(
         self,
@@ -190,9 +210,13 @@ class FieldProcess(Process):
     def observe(self, state: FieldState, snapshots: int) -> Observation:
         scene = self.scene(state)
         position, alive, measures = scene._reading()
-        for one, memory in zip(self.observers, state.observed, strict=True):
-            measures = measures | one.measures(memory, scene)
         bounded = self.bounded(state)
+        measures = {name: jnp.where(bounded, rows, jnp.nan) for name, rows in measures.items()}
+        for observer, memory in zip(self.observers, state.observed, strict=True):
+            decided = observer.observable._decided(memory)
+            counted = bounded if decided is None else bounded | decided
+            for name, rows in observer.measures(memory, scene).items():
+                measures[name] = jnp.where(counted, rows, jnp.nan)
         status = jnp.where(bounded, jnp.where(alive, ALIVE, DEAD), DIVERGED).astype(jnp.int8)
         few, layers = map_trials(lambda one: one[:snapshots], state), len(self.path.dynamics)
         origin, fields = self.origin(few), self.path.fields(few.unknowns)
@@ -203,7 +227,6 @@ class FieldProcess(Process):
         }
         if variables := fields[layers:]:
             snapshot["variable"] = jnp.stack(variables, axis=1)
-        measures = {name: jnp.where(bounded, one, jnp.nan) for name, one in measures.items()}
         return Observation(position, status, snapshot, measures)
 
     def bounded(self, state: FieldState) -> Bool[Array, " trials"]:
@@ -269,6 +292,11 @@ class FieldProcess(Process):
 
         fields, past = branch(cells.any(), shifted, lambda: (state.unknowns.own, state.past))
         return state._replace(unknowns=Unknowns(fields), offset=state.offset + cells, past=past)
+
+
+def _by_trial(chosen: Bool[Array, " trials"], first: PyTree, second: PyTree) -> PyTree:
+    """Return `first` in the chosen trials and `second` in the rest. Each has one number a trial."""
+    return jax.tree.map(partial(jnp.where, chosen), first, second)
 
 
 def _summed(first: ByLayer, second: ByLayer) -> dict[int, Array]:

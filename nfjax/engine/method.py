@@ -24,7 +24,7 @@ from nfjax.observe.trackers.tracker import Tracker
 # What any way of stepping the whole field can follow and measure.
 OBSERVING = named("""
     track.bump track.bumps track.each track.front track.items track.lattice track.threshold
-    track.layers track.none observable
+    track.layers track.none observable event.between_steps event.race
 """)
 
 

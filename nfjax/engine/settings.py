@@ -27,6 +27,7 @@ def choices() -> dict[str, tuple[str, ...]]:
         "theory": ("layers", "single", "off"),
         "estimator": ("plain", "multilevel", "splitting"),
         "increments": ("normal", "signs"),
+        "method": ("euler", "heun"),
         "device": ("auto", "cpu", "gpu"),
     }
 
@@ -62,11 +63,14 @@ class Run(Readable):
         block: How many trials are stepped together. It changes the speed, and never a trial.
         workers: The number of threads. It too changes only the speed.
         device: One of "auto", "cpu" and "gpu".
-        check_step: Whether to refuse a `dt` that looks unstable.
+        check_step: Whether to refuse a `dt` that looks unstable, and to estimate the error that
+            `dt` causes in the results.
         noise_from: The time at which noise and spikes begin, from `-settle` to 0.
         estimator: How trials become statistics. It is "plain", "multilevel" for a smaller error
             at the same cost, or "splitting" for the probability of a rare event.
         increments: Either "normal", or "signs" to draw white noise as 1 or -1, which is faster.
+        method: How a step is taken. It is "euler", or "heun", which takes up to twice as long and
+            is second order in the drift. Both are true to the noise's calculus.
 
     Raises:
         InputError: If a setting is out of range, or a time is not a multiple of `dt`.
@@ -99,6 +103,7 @@ class Run(Readable):
     noise_from: float = 0.0
     estimator: str = "plain"
     increments: str = "normal"
+    method: str = "euler"
 
     def __post_init__(self) -> None:
         for name in ("dt", "duration", "record_every", "settle"):

@@ -120,6 +120,21 @@ class Observable(Readable, eqx.Module):
         """Then a value that rises to 0 at the event, and whether each trial has reached it."""
         raise NotImplementedError
 
+    def _decided(self, memory: PyTree) -> Array | None:
+        """Return whether each trial's values are final, so that they outlast its divergence.
+
+        It is None for an observable whose values never are.
+        """
+        return None
+
+    def _features(self) -> Iterator[tuple[str, str]]:
+        """Yield the name and a clause for each of its features that a method must support."""
+        return iter(())
+
+    def _among(self, observables: Sequence["Observable"]) -> Self:
+        """Return itself, with what it needs to know of all the observables of its run."""
+        return self
+
     def _after(self, earlier: Sequence["Observable"], model: Model, tracker: Tracker) -> Self:
         """Itself, with what it needs to know of its model and of those listed before it."""
         return self
@@ -149,6 +164,7 @@ class Observer(Part):
 
     def features(self, subject: str) -> Iterator[tuple[str, str]]:
         yield "observable", f"'{self.observable.name}' is measured in the field"
+        yield from self.observable._features()
 
     def measures(self, memory: PyTree, scene: Scene) -> dict[str, Float[Array, "rows trials"]]:
         found = _by_key(self.observable, memory, scene)
@@ -173,7 +189,7 @@ def bound(observables: Sequence[Observable], model: Model, tracker: Tracker) -> 
             raise InputError("observe", f"{one!r} is not an Observable", "Subclass that")
         with located(within=f"{one._table}.{one.name}"):
             found.append(one._after(found, model, tracker))
-    return found
+    return [observable._among(found) for observable in found]
 
 
 def trace_of(

@@ -13,6 +13,17 @@ from nfjax.observe.waves import ActiveArc, Wave
 
 
 @dataclass(frozen=True)
+class LastStep:
+    """The step that led to a scene, for observables that ask what happened inside it."""
+
+    dt: Float[Array, ""]
+    # Where the same step would have led under three other draws of its noise.
+    other_outcomes: Callable[[], tuple["Scene", ...]]
+    # Two further uniform deviates for each trial.
+    uniforms: Callable[[], tuple[Float[Array, " trials"], ...]]
+
+
+@dataclass(frozen=True)
 class Scene:
     """A block of trials at one time, as the methods of an `Observable` see it.
 
@@ -49,6 +60,7 @@ class Scene:
     _reading: Callable[[], Reading]
     _offsets: Callable[[], tuple[Array, Array]]  # from the stimuli, and their places
     _waves: tuple[tuple[Wave, ActiveArc], ...] | None = None  # u and f in closed form
+    _last_step: LastStep | None = None
 
     @property
     def coordinates(self) -> tuple[Float[Array, "#trials points"], ...]:

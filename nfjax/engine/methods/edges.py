@@ -197,7 +197,9 @@ def _weights(model: Model, terms: tuple[Term, ...], *, drive: bool) -> Float[Arr
 
 class EdgesMethod(FieldMethod):
     name, path = "edges", EdgesPath
-    supports = LINEAR_FEATURES | named("track.bump track.layers track.none observable")
+    supports = LINEAR_FEATURES | named(
+        "track.bump track.layers track.none observable event.between_steps event.race"
+    )
 
     def conditions(self, case: Case, clock: Clock) -> Conditions:
         model, samples, structure = case.model, case.samples, case.structure
