@@ -19,6 +19,7 @@ from nfjax.model.rates import Heaviside
 from nfjax.theory.steady.frame import Frame, concrete_equation, on_grid
 from nfjax.theory.steady.graph import Graph
 from nfjax.theory.steady.inputs import rate_arguments
+from nfjax.theory.steady.integration import AdaptiveIntegrator, Unbounded
 from nfjax.theory.steady.newton import OneModel, State, linearise
 from nfjax.theory.steady.pattern import NoTheory, Pattern
 from nfjax.theory.steady.profiles import (
@@ -41,6 +42,12 @@ MAX_STEPS_PER_STAGE = 100_000
 MAX_UNKNOWNS = 2**17
 # Growth by this factor, beyond the size after the first leg, has no bound.
 UNBOUNDED = 1e6
+# The same within one leg. It is far larger, since a pattern may grow from a faint seed.
+ESCAPED = 1e30
+# Euler's method is given up if the field's slope changes by this share of itself in one step.
+FAST_CHANGE = 0.2
+# A step that changes the field by less than this share of itself shows only rounding.
+AT_REST = 1e-10
 # Grid cells across the steepest slope: of u under a step, and of any other rate.
 CELLS_PER_EDGE = 64
 CELLS_PER_RATE_SLOPE = 6
@@ -73,8 +80,8 @@ def _step_for(model: Model, start: Profiles) -> np.ndarray:
 
 def _after_cues(model: Model, samples: Samples) -> Profiles:
     """The state when the last stimulus before t = 0 ends, with each at its typical place."""
-    profile, equation = np.stack(samples.initials), concrete_equation(model)
-    dt, cues = _step_for(model, np.stack(samples.cued)), model.stimuli
+    profile, cues = np.stack(samples.initials), model.stimuli
+    relaxation = _Relaxation(model, np.stack(samples.cued))
     switches = np.unique([min(t, 0) for one in cues for t in (one.start, one.end)])
     for before, after in pairwise(switches):
         push = np.zeros_like(profile)
@@ -82,25 +89,97 @@ def _after_cues(model: Model, samples: Samples) -> Profiles:
             shape = samples.others[f"stimulus.{one.name}.shape"]
             for row, layer in enumerate(model.layers):
                 push[row] += shape * one.reaches(layer.name)
-        steps = np.asarray(min(math.ceil((after - before) / dt), MAX_STEPS_PER_STAGE))
-        profile = np.asarray(_relax(equation, profile, dt, steps, push))
+        steps = min(math.ceil((after - before) / relaxation.dt), MAX_STEPS_PER_STAGE)
+        profile = relaxation.advance(profile, steps, push)
     return profile
 
 
+class _Restless(NoTheory):
+    """The field keeps changing its shape."""
+
+
+class _Relaxation:
+    """Follows a noise-free field by Euler's method while that is sound, and then adaptively.
+
+    Euler's loop is compiled, and so is far the faster. But its step goes by the taus, and a local
+    formula or a strong kernel can make the field much faster than those.
+    """
+
+    def __init__(self, model: Model, start: Profiles) -> None:
+        self.model = model
+        self.equation = concrete_equation(model)
+        self.dt = _step_for(model, start)
+        self.adaptive = False
+        self._push = np.zeros_like(start)
+        self._integrator = AdaptiveIntegrator(self._slope)
+
+    def advance(self, profile: Profiles, steps: int, push: Profiles | None = None) -> Profiles:
+        """Return the profile after the time of so many steps, with `push` added to the input."""
+        self._push = push = np.zeros_like(profile) if push is None else push
+        sizes = row_sizes(self.model, np.where(profile.any(axis=1, keepdims=True), profile, push))
+        if not self.adaptive:
+            stepped = self._euler(profile, steps)
+            bounded = (np.abs(stepped) <= UNBOUNDED * sizes).all()
+            if bounded and self._change_per_step(stepped) < FAST_CHANGE:
+                return stepped
+            self.adaptive = True
+        return self._integrator.advance(profile, steps * float(self.dt), sizes, ESCAPED * sizes)
+
+    def _change_per_step(self, profile: Profiles) -> float:
+        """Return |lambda| dt of the mode that leads the field's motion, or 0 if it is at rest.
+
+        Euler's method adds about |lambda|^2 dt / 2 to the growth rate of an oscillation.
+        """
+        sizes = row_sizes(self.model, profile)
+        once = self._euler(profile, 1)
+        twice = self._euler(once, 1)
+        speed = np.linalg.norm((once - profile) / sizes)
+        acceleration = np.linalg.norm((twice - 2 * once + profile) / sizes)
+        if speed < AT_REST * np.linalg.norm(profile / sizes) or not speed:
+            return 0.0
+        return float(acceleration / speed)
+
+    def _euler(self, profile: Profiles, steps: int) -> Profiles:
+        return np.asarray(_relax(self.equation, profile, self.dt, np.asarray(steps), self._push))
+
+    def _slope(self, profile: Profiles) -> Profiles:
+        """Return du/dt, from one step of Euler's loop, which saves compiling it."""
+        return (self._euler(profile, 1) - profile) / self.dt
+
+
 def _settling(model: Model, links: np.ndarray, start: Profiles, held: bool) -> Iterator[Pattern]:
+    relaxation = _Relaxation(model, start)
+    try:
+        yield from _in_stages(relaxation, links, start, held)
+    except _Restless:
+        if relaxation.adaptive:
+            raise
+        # Even a short step of Euler's method keeps a weakly damped oscillation going.
+        relaxation.adaptive = True
+        yield from _in_stages(relaxation, links, start, held, RELAXATION_STAGES[:-1])
+
+
+def _in_stages(
+    relaxation: _Relaxation,
+    links: np.ndarray,
+    start: Profiles,
+    held: bool,
+    stages: tuple[int, ...] = RELAXATION_STAGES,
+) -> Iterator[Pattern]:
+    model, dt = relaxation.model, relaxation.dt
     grid, profile, elapsed, found = Grid(model.domain), start, 0, False
-    equation, dt, layers = concrete_equation(model), _step_for(model, start), len(model.layers)
+    layers = len(model.layers)
     taus, peaks = [float(row.tau) for row in model.rows], np.abs(start).max(axis=1)
     # Short legs, so that a front is centred again before it can leave its window.
     leg, ceiling = max(taus[:layers]) / max(taus) if grid.domain.unbounded else 5, None
-    for stage in RELAXATION_STAGES:
+    for stage in stages:
         for _ in range(legs := round((stage - elapsed) / leg)):
             steps = min(round(leg * max(taus) / dt), max(MAX_STEPS_PER_STAGE // legs, 1))
-            profile = np.asarray(_relax(equation, profile, dt, np.asarray(steps), 0 * start))
+            profile = relaxation.advance(profile, steps)
             peaks = np.maximum(peaks, np.abs(profile).max(axis=1))
             ceiling = ceiling or UNBOUNDED * peaks[:layers].max()
-            if not (np.isfinite(peaks).all() and peaks[:layers].max() <= ceiling):
-                raise NoTheory("without noise the field grows without bound")
+            if peaks[:layers].max() > ceiling:
+                raise Unbounded
             profile = without_remnants(profile, peaks)
             graph = Graph(links, has_pattern(model, profile))
             if not graph.patterned.any():
@@ -114,7 +193,7 @@ def _settling(model: Model, links: np.ndarray, start: Profiles, held: bool) -> I
             found = True
             yield pattern
     if not found:
-        raise NoTheory("the field does not settle into a steady or uniformly travelling pattern")
+        raise _Restless("the field does not settle into a steady or uniformly travelling pattern")
 
 
 def _inhibition(model: Model, start: Profiles) -> float:
