@@ -27,10 +27,17 @@ def _could_stall(point: Point) -> bool:
     return bool(point.plan.structure.undithered) and point.experiment.run.steps > 2**14
 
 
+def _repeated_last_row(point: Point) -> bool:
+    """The multilevel estimator's companions all took the last row of an initial array."""
+    own_rows = "layer.own_initial" in point.survey.features
+    return own_rows and point.experiment.run.estimator == "multilevel"
+
+
 CORRECTIONS: tuple[tuple[int, Callable[[Point], bool]], ...] = (
     (2, _has_trace),
     (2, _has_extreme_unit),
     (2, _could_stall),
+    (3, _repeated_last_row),
 )
 
 

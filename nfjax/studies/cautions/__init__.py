@@ -10,10 +10,12 @@ import jax
 
 from nfjax._core.devices import host_device
 from nfjax.studies.cautions.connections import connections
+from nfjax.studies.cautions.jumps import steps_of_the_state
 from nfjax.studies.cautions.precision import precision
 from nfjax.studies.cautions.recordings import recordings
 from nfjax.studies.cautions.reductions import item_equations
 from nfjax.studies.cautions.resolution import resolution
+from nfjax.studies.cautions.restarts import lost_state
 from nfjax.studies.cautions.spikes import spike_trains
 from nfjax.studies.cautions.sweeps import idle_axes
 from nfjax.studies.job import Job, Point, describe
@@ -27,6 +29,8 @@ BEFORE_RUNNING: tuple[Callable[[Point], dict[str, str]], ...] = (
     item_equations,
     spike_trains,
     recordings,
+    steps_of_the_state,
+    lost_state,
 )
 
 

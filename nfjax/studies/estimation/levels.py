@@ -8,6 +8,7 @@ import numpy as np
 from nfjax.engine.ensemble.batches import Batch, group
 from nfjax.engine.estimators.multilevel import Level, Member, Multilevel
 from nfjax.studies.estimation.companions import Companion, Family
+from nfjax.studies.estimation.listed_starts import why_no_companions
 from nfjax.studies.estimation.pilot import design_of, nearest_rows
 from nfjax.studies.estimation.request import Prepared, Request
 from nfjax.studies.job import Point
@@ -23,7 +24,7 @@ FEW_CARRIERS = 5
 def multilevel(request: Request) -> Prepared:
     point = request.point
     family = Family(request)
-    design = _obstacle(request) or request.design or design_of(family)
+    design = _obstacle(request) or why_no_companions(request) or request.design or design_of(family)
     if isinstance(design, str):
         return Prepared(
             request.process, request.layout, None, lambda _: f"Plain trials, because {design}."
