@@ -1,7 +1,6 @@
 """A NumPy function with a known Jacobian, as a JAX function that jit, vmap, grad and jvp accept."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from nfjax._core.numerics import Result, contract
+from nfjax._core.stopping import StoppablePool
 
 # From a vector, and whether the Jacobian is wanted, to a vector and that Jacobian or None.
 Hosted = Callable[[np.ndarray, bool], tuple[np.ndarray, np.ndarray | None]]
@@ -16,7 +16,7 @@ Hosted = Callable[[np.ndarray, bool], tuple[np.ndarray, np.ndarray | None]]
 
 def untraced(function: Callable[[], Result]) -> Result:
     """A thread of its own keeps it clear of whatever the caller is tracing."""
-    with ThreadPoolExecutor(1) as pool:
+    with StoppablePool(1) as pool:
         return pool.submit(function).result()
 
 

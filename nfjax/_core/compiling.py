@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from nfjax._core.devices import host_device, in_setup
 from nfjax._core.mappings import MappingGuard
 from nfjax._core.numerics import Result, is_traced, to_host, with_array_leaves
+from nfjax._core.stopping import check_stop
 
 Options = tuple[tuple[str, str | int], ...]
 
@@ -70,6 +71,7 @@ def _jit_with(options: Options, function: Callable[..., Result]) -> Callable[...
 
     @wraps(function)
     def call(*arguments: PyTree) -> PyTree:
+        check_stop()
         leaves, structure = jax.tree.flatten(arguments)
         # Only the outermost jit may have options.
         with jax.default_device(host_device()):

@@ -1,6 +1,5 @@
 """What several commands share."""
 
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import nfjax
+from nfjax._core.stopping import interrupted_by_signals
 from nfjax.config.overrides import parse_assignment
 
 if TYPE_CHECKING:
@@ -51,13 +51,11 @@ def without_gpus() -> None:
 
 @contextmanager
 def resumable() -> Iterator[None]:
-    """A scheduler's SIGTERM stops the work as Ctrl-C does, so that it is saved."""
-    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """A scheduler's signal stops the work as Ctrl-C does, so that it is saved."""
     try:
-        yield
+        with interrupted_by_signals():
+            yield
     except (KeyboardInterrupt, OSError) as stop:
         cause = "Interrupted" if isinstance(stop, KeyboardInterrupt) else f"Error: {stop}"
         print(f"{cause}. Finished trials are saved, and the same command resumes.", file=sys.stderr)
         raise typer.Exit(1) from None
-    finally:
-        signal.signal(signal.SIGTERM, usual)

@@ -37,6 +37,10 @@ class Process(eqx.Module):
     def start(self, stream: Stream) -> PyTree:
         """The first state of the stream's trials."""
 
+    def settler(self) -> "Process":
+        """Return the process that takes the steps before t = 0."""
+        return self
+
     def begin(self, state: PyTree) -> PyTree:
         """A state that has just settled, made ready for t = 0."""
         return state

@@ -11,6 +11,7 @@ import xarray as xr
 from nfjax._core.errors import InputError
 from nfjax._core.notes import told
 from nfjax._core.progress import shown
+from nfjax._core.stopping import interrupted_by_signals
 from nfjax.engine.ensemble.campaign import Campaign
 from nfjax.runs import checkpoint, store
 from nfjax.runs.archive import Ledger
@@ -52,7 +53,11 @@ def carry_out(
         data = results(job)
     else:
         folder, manifest = _as_folder(out), identify()
-        with _in_python_terms(folder), checkpoint.claimed(folder, manifest, overwrite, None):
+        with (
+            _in_python_terms(folder),
+            interrupted_by_signals(),
+            checkpoint.claimed(folder, manifest, overwrite, None),
+        ):
             data = results(archived(job, folder, manifest, Ledger(), Campaign(afresh=overwrite)))
             data = data.assign_attrs(manifest.attributes)
             store.save(data, folder / store.RESULTS)

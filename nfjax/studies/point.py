@@ -1,12 +1,13 @@
 """Running one point of a job, with its theory and its notes."""
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 
 import xarray as xr
 
+from nfjax._core.stopping import StoppablePool
 from nfjax.engine.ensemble.batches import Batch
 from nfjax.engine.ensemble.blocks import Layout
 from nfjax.engine.ensemble.campaign import run_ensemble, stored_design
@@ -83,7 +84,7 @@ def run_point(
 ) -> xr.Dataset:
     reduction, plan = reduction or reduction_of(point), (variation or point).plan
     # The theory mostly waits for the compiler, so it goes alongside.
-    with ThreadPoolExecutor(1) as pool:
+    with StoppablePool(1) as pool:
         predicted = pool.submit(_prediction, point, reduction)
         shared = predicted.result if _wants_theory(point) else None
         ensemble, ready = ensemble_of(point, progress, reduction, variation, shared)

@@ -122,7 +122,7 @@ def _keeping(unmerged: Mapping[int, Pending], archive: Archive | None) -> Iterat
     """After an interruption, saves the batches that had finished out of turn."""
     try:
         yield
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, InterruptedError, SystemExit):
         for one in unmerged.values():
             with suppress(Exception):  # those that were stopped have left drafts
                 if archive and one.done():

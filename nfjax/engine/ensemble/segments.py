@@ -13,7 +13,8 @@ from nfjax._core.streams import Stream
 from nfjax.engine.process import Observation, Process
 from nfjax.engine.settings import Run
 
-# Segments are short so that progress shows, Ctrl-C acts, and dense records need little memory.
+# Segments are short so that progress shows, and dense records need little memory. Those that still
+# take long are cut further, in pacing.py.
 MAX_SEGMENT_STEPS = 2000
 MAX_SEGMENT_RECORDS = 32
 FEW_STEPS = 32  # which are not worth unrolling
@@ -26,6 +27,14 @@ class Segment(NamedTuple):
     stride: int
     intervals: int
     recorded: bool = True
+
+    @property
+    def steps(self) -> int:
+        return self.stride * self.intervals
+
+    @property
+    def end(self) -> int:
+        return self.first + self.steps
 
 
 def segments(run: Run) -> Iterator[Segment]:

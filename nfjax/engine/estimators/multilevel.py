@@ -5,7 +5,6 @@ and the last has the cheapest alone. Their differences add up to the model's own
 """
 
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
@@ -16,6 +15,7 @@ from jaxtyping import Array
 
 from nfjax._core.compiling import loop_jit
 from nfjax._core.numerics import Values, contract, namespace, to_host
+from nfjax._core.stopping import StoppablePool
 from nfjax._core.streams import PADDING, seed_key
 from nfjax.engine.autodiff.tangent import relative_keys
 from nfjax.engine.ensemble.batches import Arrays, Batch, group
@@ -139,7 +139,7 @@ class _MultilevelRunner(Runner):
             for level in plan.levels
         ]
         # The cheap levels compile while the model's own loop does.
-        with ThreadPoolExecutor(1) as pool:
+        with StoppablePool(1) as pool:
             self.supervision, self.quantities = supervision, work.quantities
             warm = [
                 pool.submit(self._level, number, work.run.seed, 0, 1)
@@ -156,6 +156,7 @@ class _MultilevelRunner(Runner):
             size,
             replace(self.run, trials=PADDING.item(), keep_paths=first + size),
             plan.own_share,
+            more_to_do=True,
         )
         scalings = group(plan.design, "0/")
         found: Readings = {

@@ -19,6 +19,7 @@ from nfjax._core.numerics import contract
 from nfjax._core.streams import PADDING, Purpose, Stream
 from nfjax.engine.ensemble.batches import Batch
 from nfjax.engine.ensemble.runner import Runner, Supervision, Work
+from nfjax.engine.ensemble.segments import settling_segments
 from nfjax.engine.field_process import FieldProcess, FieldState, map_trials
 from nfjax.engine.process import Observation, Process
 from nfjax.engine.settings import Run
@@ -80,11 +81,17 @@ class SplittingProcess(Process):
     group: int = eqx.field(static=True)
     event: int = eqx.field(static=True)  # which of the observers
     relative: frozenset[str] = eqx.field(static=True)
-    lead_steps: int = eqx.field(static=True)  # the field's, which it takes at its start
+    lead_steps: int = eqx.field(static=True)  # the field's, before t = 0
 
     @property
     def unrolled(self) -> int:
         return 1
+
+    def lead(self, run: Run) -> int:
+        return self.lead_steps
+
+    def settler(self) -> Process:
+        return _Settling(self)
 
     def _advanced(
         self, state: FieldState, stream: Stream, first: Array | int, count: int
@@ -94,16 +101,19 @@ class SplittingProcess(Process):
 
         return jax.lax.fori_loop(0, count, step, state)
 
-    def start(self, stream: Stream) -> SplitState:
-        state = self.field.start(stream)
-        if self.lead_steps:
-            state = self.field.begin(
-                self._advanced(state, stream, -self.lead_steps, self.lead_steps)
-            )
+    def _origins(self, state: FieldState) -> dict[str, Float[Array, "trials rows"]]:
         seen = self.field.observe(state, 1)
         values = seen.measures | {"displacement": seen.position}
-        origins = {name: one.T for name, one in values.items() if name in self.relative}
-        return SplitState(state, jnp.where(stream.trials == PADDING, 0.0, 1.0), origins)
+        return {name: value.T for name, value in values.items() if name in self.relative}
+
+    def start(self, stream: Stream) -> SplitState:
+        field = self.field.start(stream)
+        weight = jnp.where(stream.trials == PADDING, 0.0, 1.0)
+        return SplitState(field, weight, self._origins(field))
+
+    def begin(self, state: SplitState) -> SplitState:
+        field = self.field.begin(state.field)
+        return SplitState(field, state.weight, self._origins(field))
 
     def step(self, state: SplitState, stream: Stream) -> SplitState:
         field = self._advanced(state.field, stream, stream.step * self.steps, self.steps)
@@ -125,6 +135,21 @@ class SplittingProcess(Process):
         values = seen.measures | {"displacement": seen.position, WEIGHT: state.weight[None]}
         values |= {name: values[name] - one.T for name, one in state.origins.items()}
         return seen._replace(position=values.pop("displacement"), measures=values)
+
+
+class _Settling(Process):
+    """Before t = 0, a step is one of the field's, and no trial is copied."""
+
+    splitting: SplittingProcess
+
+    def start(self, stream: Stream) -> SplitState:
+        return self.splitting.start(stream)
+
+    def step(self, state: SplitState, stream: Stream) -> SplitState:
+        return state._replace(field=self.splitting.field.step(state.field, stream))
+
+    def observe(self, state: SplitState, snapshots: int) -> Observation:
+        return self.splitting.observe(state, snapshots)
 
 
 @dataclass(frozen=True)
@@ -149,6 +174,15 @@ class _SplittingRunner(Runner):
     ) -> None:
         super().__init__(work, device, supervision)
         self.plan = plan
+
+    def _probed_state(self, trials: np.ndarray) -> SplitState:
+        """Stored probes of splitting begin after settling."""
+        state = super()._probed_state(trials)
+        for segment in settling_segments(self.loop.process.lead(self.run)):
+            state, _ = self.loop.advance_stoppably(
+                state, self.key, trials, segment, self.supervision.stopped
+            )
+        return state
 
     def one_block(self, first: int, size: int) -> Batch:
         process = self.plan.process

@@ -1,8 +1,7 @@
 """Running the studies of a figure file."""
 
-import threading
 from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import as_completed
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import product
@@ -15,6 +14,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from nfjax._core.errors import InputError, located
+from nfjax._core.stopping import StoppablePool, check_stop
 from nfjax.config.curves import along
 from nfjax.config.figure_files import FigureFile, StudyTable
 from nfjax.config.files import Document
@@ -59,28 +59,18 @@ def run_figures(
     controls: bool = False,
 ) -> Generator[tuple[FigureFile, FigureData]]:
     """As they finish. Two run at once, so that one can compile while the other computes."""
-    stopped = threading.Event()
-
-    def report(figure: FigureFile, work: int) -> None:
-        if stopped.is_set():
-            raise InterruptedError
-        progress(figure, work)
 
     def run(figure: FigureFile) -> FigureData:
         versions = [figure, *(controlled(figure, one) for one in figure.table.control * controls)]
-        data, *rest = (run_studies(k, partial(report, figure), folder, afresh) for k in versions)
+        data, *rest = (run_studies(k, partial(progress, figure), folder, afresh) for k in versions)
         return replace(data, controls=tuple(rest))
 
     _finish_lazy_imports()
     # With both cores taken, BLAS's own threads would only wait for each other.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(2) as pool:
+    with threadpool_limits(1, "blas"), StoppablePool(2) as pool:
         running = {pool.submit(run, one): one for one in figures}
-        try:
-            for done in as_completed(running):
-                yield running[done], done.result()
-        finally:
-            stopped.set()
-            pool.shutdown(cancel_futures=True)
+        for done in as_completed(running):
+            yield running[done], done.result()
 
 
 def _finish_lazy_imports() -> None:
@@ -167,8 +157,7 @@ def _run_study(
 
     parts = []
     for index, change in enumerate(changes):
-        if progress:
-            progress(0)  # A study without trials can be interrupted here.
+        check_stop()
         given = Study(
             partial(lambda index: job().points[index], index),
             progress,

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from nfjax._core.devices import host_device
+from nfjax._core.stopping import Stop
 from nfjax._core.streams import seed_key
 from nfjax.engine.ensemble.loop import Loop
 from nfjax.observe.moments import Moments
@@ -48,9 +49,7 @@ def first_state(point: Point) -> Start:
     process = alone.plan.method.prepare(given.model, alone.setup(), run.precision)
     loop = Loop(process, run, 1, host_device())
     key, trials = seed_key(run.seed), loop.trials(0, 1)
-    state = loop.start(key, trials)
-    for segment in loop.segments[:-1]:
-        state, seen = loop.advance(state, key, trials, segment)
+    seen = loop.observations(key, trials, Stop())[0]
     return Start.seen({name: np.asarray(one)[0] for name, one in seen.snapshot.items()})
 
 

@@ -6,7 +6,6 @@ costs and not by the clock, so a seed always gives the same levels.
 
 import math
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise, permutations, zip_longest
 from typing import NamedTuple
@@ -16,6 +15,7 @@ import numpy as np
 
 from nfjax._core.devices import host_device
 from nfjax._core.errors import InputError
+from nfjax._core.stopping import StoppablePool
 from nfjax._core.streams import seed_key
 from nfjax.engine.autodiff.tangent import relative_keys
 from nfjax.engine.ensemble.batches import Arrays
@@ -176,7 +176,7 @@ class Pilot:
         def all_of(some: list[Companion]) -> dict[Companion, Tried]:
             return {one: found for one in some if (found := self.tried(one))}
 
-        with ThreadPoolExecutor(1) as pool:
+        with StoppablePool(1) as pool:
             first, *second = self.family.coarser()
             fields = (
                 pool.submit(all_of, first + (second[0] if second and budget > AMPLE else []))
