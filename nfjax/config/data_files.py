@@ -12,9 +12,19 @@ import numpy as np
 from nfjax._core.errors import InputError
 from nfjax._core.numerics import Result
 from nfjax.config.tables.columns import Column, Columns
+from nfjax.config.tables.entries import Entry
 from nfjax.config.tables.reading import read_arrays, read_columns
 from nfjax.model.parts import with_fields
 from nfjax.model.signals import Signal, VelocityTrace
+
+TIMES = ("time", "t")
+VELOCITIES = {
+    1: [("v", "velocity", "vel", "value")],
+    2: [
+        ("vx", "v_x", "velocity_x", "vel_x", "velocity_1"),
+        ("vy", "v_y", "velocity_y", "vel_y", "velocity_2"),
+    ],
+}
 
 
 def by_content(read: Callable[..., Result]) -> Callable[..., Result]:
@@ -38,9 +48,9 @@ def _words(column: Column) -> set[str]:
 
 
 def _time_of(table: Columns) -> Column:
-    timed = (one for one in table.columns if one.name.split("_")[0] in ("t", "time"))
+    timed = (one for one in table.columns if one.name.split("_")[0] in TIMES)
     return (
-        table.find("time", "t")
+        table.find(*TIMES)
         or next(timed, None)
         or next(iter(table.without_index), None)
         or table.get(1, "")
@@ -66,7 +76,7 @@ def _signal(
 @by_content
 def read_velocity(path: Path, axes: int = 1) -> VelocityTrace:
     """Time, and a column for each axis. If there are others too, these go by their names."""
-    time = _time_of(table := read_columns(path))
+    time = _time_of(table := read_columns(path, [*VELOCITIES[axes], TIMES]))
     others = [one for one in table.without_index if one is not time]
     if len(others) > axes and not any(one.heading for one in others):
         row = table.rows[np.argmax(others[-1].cells != "")]
@@ -76,13 +86,7 @@ def read_velocity(path: Path, axes: int = 1) -> VelocityTrace:
             f"Give {1 + axes} in each row, or a header",
         )
     if len(others) > axes:
-        names = [
-            ("vx", "v_x", "velocity_x", "vel_x", "velocity_1"),
-            ("vy", "v_y", "velocity_y", "vel_y", "velocity_2"),
-        ]
-        named = (
-            table.find(*one) for one in (names if axes > 1 else [("v", "velocity", "vel", "value")])
-        )
+        named = (table.find(*labels) for labels in VELOCITIES[axes])
         others = [one for one in named if one] or [one for one in others if one.is_numeric]
     if len(others) != axes:
         raise InputError(
@@ -107,26 +111,39 @@ def read_velocity(path: Path, axes: int = 1) -> VelocityTrace:
 
 @by_content
 def read_signal(path: Path, time: int | str | None, column: int | str, derivative: bool) -> Signal:
-    table = read_columns(path)
+    table = read_columns(path, [[column], TIMES if time is None else [time]])
     times = _time_of(table) if time is None else table.get(time, "time")
     return _signal(Signal, table, [times, table.get(column, "column")], derivative)
+
+
+def _only_matrix(path: Path, entries: Sequence[Entry]) -> np.ndarray:
+    """Return the file's one matrix, or its one square matrix. A data frame counts as a matrix."""
+    matrices: dict[str, np.ndarray] = {}
+    frames: dict[str, list[np.ndarray]] = {}
+    for entry in entries:
+        values = entry.values
+        if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf" or not values.size:
+            continue
+        if entry.in_frame and values.ndim == 1:
+            frames.setdefault(entry.owner, []).append(values)
+        elif values.ndim == 2 or len(entries) == 1:
+            matrices[entry.full_name] = values
+    matrices |= {name: np.column_stack(columns) for name, columns in frames.items()}
+    candidates = list(matrices.values())
+    if len(candidates) > 1:
+        candidates = [matrix for matrix in candidates if matrix.shape[0] == matrix.shape[1] > 1]
+    if len(candidates) != 1:
+        held = ", ".join(matrices or [entry.description for entry in entries]) or "none"
+        cause = f"cannot read one matrix of real numbers from {path}, which holds {held:.300}"
+        raise InputError("", cause, "Save the matrix alone")
+    return candidates[0].astype(float)
 
 
 @by_content
 def read_matrix(path: Path) -> np.ndarray:
     """Labels of its rows and columns are left out."""
     if (arrays := read_arrays(path)) is not None:
-        found = {name: np.asarray(one) for name, one in arrays.items()}
-        found = {
-            name: one
-            for name, one in found.items()
-            if one.dtype.kind in "biuf" and (one.ndim == 2 or len(arrays) == 1)
-        }
-        if len(found) != 1:
-            held = ", ".join(found) or "none"
-            cause = f"cannot read one matrix of real numbers from {path}, which holds {held}"
-            raise InputError("", cause, "Save the matrix alone")
-        return next(iter(found.values())).astype(float)
+        return _only_matrix(path, arrays)
     table = read_columns(path)
     columns = table.without_index
     columns = columns[

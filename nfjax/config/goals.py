@@ -11,8 +11,9 @@ from nfjax.config.build import Builder
 from nfjax.config.formulas.formula import CONSTANTS, Operation, Value, names_in, parse, value_of
 from nfjax.config.load import Config
 from nfjax.config.schema import FitTable
-from nfjax.config.tables.columns import Columns
-from nfjax.config.trial_data import trial_columns
+from nfjax.config.tables.columns import Column, Columns
+from nfjax.config.tables.usage import Usage
+from nfjax.config.trial_data import TIMES, VARIANCES, trial_columns
 from nfjax.studies.fitting.targets import TrialErrors, VarianceCurve
 from nfjax.studies.job import Experiment
 
@@ -78,59 +79,77 @@ def objective_of(text: str, times: np.ndarray) -> Callable[[Mapping[str, Value]]
     return objective
 
 
+def _is_bare_pair(data: Columns) -> bool:
+    """Return whether there are just two columns, and no header says what they are."""
+    if len(data.columns) != 2:
+        return False
+    if data.header_is_comment:  # it may be a remark of two words
+        return not (data.find("error") or (data.find(*VARIANCES) and data.find("delay", *TIMES)))
+    return not any(column.heading for column in data.columns)
+
+
 def is_curve(table: FitTable, data: Columns) -> bool:
-    """Whether the data is a variance against time, and not a row for each trial."""
-    unnamed = len(data.columns) == 2 and not any(one.heading for one in data.columns)
-    return not (table.columns or data.find("response")) and bool(
-        unnamed or data.find("variance", "var")
-    )
+    """Return whether the data is a variance against time, and not a row for each trial."""
+    response = data.find("response")
+    if table.columns or (response and not response.is_setting):
+        return False
+    return _is_bare_pair(data) or data.find(*VARIANCES) is not None
+
+
+def _curve_columns(data: Columns) -> dict[str, Column]:
+    if _is_bare_pair(data):
+        return dict(zip(("time", "variance"), data.columns, strict=True))
+    labels: dict[str, tuple[str | int, ...]] = {
+        "time": ("delay", *TIMES, 1),
+        "variance": VARIANCES,
+        "se": ("se", "variance_se"),
+        "trials": ("trials", "n"),
+        "track": ("track",),
+    }
+    columns = {role: column for role in labels if (column := data.find(*labels[role]))}
+    if columns["time"] is columns["variance"]:
+        cause = f"{data.source} has no column for time; it has {data.listing}"
+        raise InputError("", cause, "Head one so")
+    return columns
 
 
 def target_of(
     table: FitTable, data: Columns, experiment: Experiment
-) -> tuple[VarianceCurve | TrialErrors, tuple[str, ...]]:
-    """A variance curve, or trials on a domain other than a ring. With notes."""
-    path, run, domain, per_trial = (
-        data.source,
-        experiment.run,
-        experiment.model.domain,
-        not is_curve(table, data),
-    )
+) -> tuple[VarianceCurve | TrialErrors, Usage]:
+    """Return a variance curve or trials on a domain other than a ring, and what was used."""
+    path = data.source
+    run = experiment.run
+    domain = experiment.model.domain
+    per_trial = not is_curve(table, data)
     for key in (
         key for key in ("period", "missing", "by", "given", "response") if getattr(table, key)
     ):
         raise InputError(
             "", f"fit.{key} needs a row for each trial, and a model on a ring", "Remove it"
         )
-    if per_trial:
-        named = trial_columns(table, data)
-        named |= {"time": named.pop("delay")} if "delay" in named else {}
-    else:
-        names = {
-            "time": ("delay", "time", "t", 1),
-            "variance": ("variance", "var", 2),
-            "se": ("se", "variance_se"),
-            "trials": ("trials", "n"),
-            "track": ("track",),
-        }
-        named = {key: one for key, labels in names.items() if (one := data.find(*labels))}
-    values, notes = data.complete(list(named.values()))
-    if not per_trial and (mean := data.find("mean", "displacement_mean")):
-        notes += (
-            f"Only the variance is fitted, and the column {mean.heading} is not used. To match a "
-            "mean too, write an objective.",
-        )
-    columns = dict(zip(named, values, strict=True))
-    columns["time"] = (
-        columns["time"] * (table.time_unit or 1)
-        if "time" in columns
-        else np.full(values.shape[1], table.delay)
-    )
-    if not values.size:
+    named = trial_columns(table, data) if per_trial else _curve_columns(data)
+    usage = Usage(data)
+    usage.use(named)
+    if "delay" in named:
+        named["time"] = named.pop("delay")
+    columns = {role: column.numbers() for role, column in named.items()}
+    for role, column in named.items():
+        usage.skip_gaps(column, np.isnan(columns[role]))
+    if not usage.kept.any():
         raise InputError("", f"{path} has no complete rows", "Check the file")
     if not per_trial:
-        informative = (columns["time"] != 0) | (columns["variance"] != 0)
-        columns = {name: one[informative] for name, one in columns.items()}
+        at_origin = (columns["time"] == 0) & (columns["variance"] == 0)
+        usage.skip(at_origin, "a variance of 0 at time 0, as in every model", remark=None)
+        if mean := data.find("mean", "displacement_mean"):
+            usage.notes.append(
+                f"Only the variance is fitted, and the column {mean.heading} is not used. To match "
+                "a mean too, write an objective."
+            )
+    columns = {role: values[usage.kept] for role, values in columns.items()}
+    if "time" in columns:
+        columns["time"] = columns["time"] * (table.time_unit or 1)
+    else:
+        columns["time"] = np.full(usage.kept.sum(), table.delay)
     tracks, count = columns.get("track", np.ones_like(columns["time"])), len(experiment.tracks)
     rules = {
         "time": (
@@ -149,7 +168,7 @@ def target_of(
     if per_trial:
         errors = columns["error"] if "error" in columns else columns["response"] - columns["target"]
         if not domain.periodic:
-            return TrialErrors(*rows, errors), notes
+            return TrialErrors(*rows, errors), usage
         for axis, side in enumerate(domain.sides):
             along = rows[1] % domain.dimensions == axis
             if (
@@ -162,7 +181,7 @@ def target_of(
                     "Use the model's units for them, as with radians or degrees",
                 )
             errors[along] = wrap(errors[along], side.length)
-        return TrialErrors(*rows, errors), notes
+        return TrialErrors(*rows, errors), usage
     if not 0 < len(tracks) <= MAX_CURVE_ROWS:
         raise InputError("", f"{path} has {len(tracks)} rows", f"Give 1 to {MAX_CURVE_ROWS:,}")
     from_counts = (
@@ -170,7 +189,7 @@ def target_of(
     )
     return VarianceCurve(
         *rows, columns["variance"], columns.get("se", from_counts), table.same_trials
-    ), notes
+    ), usage
 
 
 def with_numbers(config: Config, table: FitTable) -> FitTable:

@@ -1,78 +1,104 @@
 """From a file with a row for each trial to trials on the model's ring."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from fnmatch import fnmatch
 from typing import Any
 
 import numpy as np
 
 from nfjax._core.errors import InputError
 from nfjax._core.numerics import wrap
+from nfjax.config.groups import groups_of, labels_of
+from nfjax.config.non_targets import KEY, USUAL_PATTERN, matching_non_targets
 from nfjax.config.schema import FitTable
-from nfjax.config.tables.arrays import from_arrays
-from nfjax.config.tables.cells import MISSING
-from nfjax.config.tables.columns import Column, Columns, plain_name
-from nfjax.model.functions import as_names
+from nfjax.config.tables.arrays import numbers_of
+from nfjax.config.tables.columns import Column, Columns, Label, Needs
+from nfjax.config.tables.usage import Usage
 from nfjax.studies.fitting.trials import Trials
 from nfjax.studies.job import Experiment
 
-_USUAL = {
-    "target": ("target",),
-    "response": ("response",),
-    "error": ("error",),
-    "delay": ("delay", "time", "t"),
-    "track": ("track",),
-}
+ROLES = ("target", "response", "error", "delay", "track")
+TIMES = ("time", "t")
+VARIANCES = ("variance", "var")
 # A response that is this many periods from 0 is a code, and no angle.
 OFF_THE_RING = 2
 # Targets of at least so many values are noted if they leave this share of the ring empty.
 SEVERAL, EMPTY = 8, 0.45
-MOST_CONDITIONS = 200
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
+
+
+def _usual_labels(role: str) -> list[Label]:
+    return [role, *(f"{role}_{unit}" for unit in ("deg", "rad", "s", "ms"))]
+
+
+def _named_columns(table: FitTable) -> dict[str, Any]:
+    return table.columns.model_dump(exclude_none=True) if table.columns else {}
+
+
+def needs_of(table: FitTable) -> Needs:
+    """Return the columns that a fit will ask for, be it to trials or to a curve."""
+    named = _named_columns(table)
+    labels = {role: _as_list(named.get(role)) or _usual_labels(role) for role in ROLES}
+    # An error or a variance needs no target.
+    alone = labels["error"] if named else [*labels["error"], *VARIANCES]
+    answers = [named[role] for role in ("error", "response") if role in named]
+    needs = [answers or [*labels["response"], *alone], [*labels["target"], *alone]]
+    if "target" in named and not answers:
+        needs.reverse()
+    if table.delay is None:
+        needs.append(labels["delay"] if "delay" in named else [*labels["delay"], *TIMES])
+    return needs + [[label] for label in (*_as_list(table.by), *(table.given or {}).values())]
 
 
 def trial_columns(table: FitTable, data: Columns) -> dict[str, Column]:
-    given = table.columns.model_dump(exclude_none=True) if table.columns else {}
-    found = {}
-    for key, usual in _USUAL.items():
-        # Beside a fixed delay, a column of times is something else, such as the time to respond.
-        usual = usual[:1] if table.delay is not None else usual
-        with_unit = (f"{usual[0]}_{unit}" for unit in ("deg", "rad", "s", "ms"))
-        if (
-            one := data.get(given[key], f"fit.columns.{key}")
-            if key in given
-            else data.find(*usual, *with_unit)
-        ):
-            found[key] = one
-    if {"target", "response"} <= found.keys() and "error" not in given:
-        found.pop("error", None)
-    elif "error" in found:
-        found.pop("response", None)
-    lacking = [key for key in ("target", "response") if key not in found and "error" not in found]
-    if lacking := lacking + ["delay"] * ("delay" not in found and table.delay is None):
-        example = ", ".join(f'{key} = "..."' for key in lacking)
+    """Return the column for each role that the table has."""
+    named = _named_columns(table)
+    columns = {}
+    for role in ROLES:
+        if role in named:
+            columns[role] = data.get(named[role], f"fit.columns.{role}")
+        elif column := data.find(*_usual_labels(role)):
+            columns[role] = column
+    # Beside a fixed delay, a column of times is something else, such as the time to respond.
+    if "delay" not in columns and table.delay is None and (column := data.find(*TIMES)):
+        columns["delay"] = column
+    # A single number, such as the code of a key, is not the answer of every trial.
+    for role in {"response", "error"} & columns.keys() - named.keys():
+        if columns[role].is_setting:
+            del columns[role]
+    if {"target", "response"} <= columns.keys() and "error" not in named:
+        columns.pop("error", None)
+    elif "error" in columns:
+        columns.pop("response", None)
+    needed = [] if "error" in columns else ["target", "response"]
+    if table.delay is None:
+        needed.append("delay")
+    if lacking := [role for role in needed if role not in columns]:
+        example = ", ".join(f'{role} = "..."' for role in lacking)
         raise InputError(
             "",
             f"{data.source} has no column for {' or '.join(lacking)}; it has {data.listing}",
             f"Head them so, or name them with fit.columns = {{ {example} }}. fit.delay gives one "
             "delay for all, and a curve is headed time and variance",
         )
-    return found
+    return columns
 
 
 def _without_codes(column: Column, codes: Sequence[float | str]) -> np.ndarray:
-    words = [one.casefold() for one in codes if isinstance(one, str)]
+    words = [code.casefold() for code in codes if isinstance(code, str)]
     if words and (coded := np.isin(np.char.lower(column.cells.astype(str)), words)).any():
         cells = np.where(coded, "", column.cells.astype(str))
-        (column,) = from_arrays(
-            column.heading, {column.heading: np.char.replace(cells, ",", ".")}
-        ).columns
-    return np.where(
-        np.isin(values := column.numbers(), [one for one in codes if not isinstance(one, str)]),
-        np.nan,
-        values,
-    )
+        values = numbers_of("the data", column.heading, np.char.replace(cells, ",", "."))
+    else:
+        values = column.numbers()
+    numbers = [code for code in codes if not isinstance(code, str)]
+    return np.where(np.isin(values, numbers), np.nan, values)
 
 
 def _period(table: FitTable, angles: Sequence[Column], length: float) -> tuple[float, list[str]]:
@@ -98,143 +124,129 @@ def _period(table: FitTable, angles: Sequence[Column], length: float) -> tuple[f
     ]
 
 
-def _non_targets(table: FitTable, data: Columns) -> list[Column]:
-    wanted, key = table.columns and table.columns.non_targets, "fit.columns.non_targets"
-    if isinstance(wanted, list):
-        return [data.get(one, key) for one in wanted]
-    if not (wanted or (table.response and table.response.swap)):
-        return []
-    pattern = plain_name(wanted or "non*target*")
-    if not (
-        found := [
-            one
-            for one in data.columns
-            if fnmatch(one.name, pattern) or fnmatch(one.name, f"{pattern}_[0-9]*")
-        ]
-    ):
+def _other_items(
+    table: FitTable, usage: Usage, roles: Mapping[str, Column], period: float
+) -> tuple[list[Column], np.ndarray]:
+    """Return the columns of the other items, and their places over (row, item)."""
+    data = usage.table
+    wanted = table.columns and table.columns.non_targets
+
+    def places_of(column: Column) -> np.ndarray:
+        places = _without_codes(column, _as_list(table.missing))
+        return np.where(np.abs(places) > OFF_THE_RING * period, np.nan, places)
+
+    columns = []
+    if isinstance(wanted, list | int):
+        columns = [data.get(label, KEY) for label in _as_list(wanted)]
+    elif wanted or (table.response and table.response.swap):
+        pattern = wanted or USUAL_PATTERN
+        columns, notes = matching_non_targets(data, pattern, roles, places_of, period)
+        usage.notes += notes
+    usage.use_several("non_targets", columns)
+    places = np.array([places_of(column) for column in columns])
+    return columns, places.reshape(len(columns), len(data.rows)).T
+
+
+def _group_labels(
+    table: FitTable, usage: Usage, quantities: Sequence[Column]
+) -> tuple[list[Column], dict[str, np.ndarray]]:
+    """Return the columns of `fit.by`, and each one's labels. Rows without a label are skipped."""
+    columns = []
+    labels = {}
+    for label in _as_list(table.by):
+        column = usage.table.get(label, "fit.by")
+        name = label if isinstance(label, str) else column.heading or f"column {label}"
+        is_quantity = any(column is other for other in quantities)
+        labels[name], gaps, notes = labels_of(column, is_quantity)
+        usage.notes += notes
+        usage.skip_gaps(column, gaps)
+        columns.append(column)
+    usage.use_several("by", columns)
+    return columns, labels
+
+
+def _skip_off_the_ring(usage: Usage, target: np.ndarray, answer: np.ndarray, period: float) -> None:
+    """Skip responses that are codes, and refuse angles that cannot have this period."""
+    source = usage.table.source
+    off = usage.kept & (np.abs(answer) > OFF_THE_RING * period)
+    targets = target[usage.kept & ~off]
+    if 2 * off.sum() > usage.kept.sum() or (targets.size and np.ptp(targets) > 1.01 * period):
         raise InputError(
-            key,
-            f"swaps need the other items' places, and no column is like '{pattern}'",
-            f"The columns are: {data.listing}",
+            "",
+            f"the angles in {source} span more than the period, {period:g}",
+            "Give the period in the file's units as fit.period, and any code for no answer in "
+            "fit.missing",
         )
-    return found
-
-
-def _labels(column: Column) -> np.ndarray:
-    return (
-        column.numbers()
-        if column.is_numeric
-        else np.where(
-            np.isin(np.char.lower(cells := column.cells.astype(str)), list(MISSING)), "", cells
-        )
-    )
+    if off.any():
+        remark = f", such as {answer[off][0]:g}. If that is a code, list it in fit.missing"
+        usage.skip(off, "a response off the ring", remark)
 
 
 def read_trials(
     table: FitTable, data: Columns, experiment: Experiment
-) -> tuple[list[tuple[dict[str, Any], Trials]], list[str]]:
-    """Each group's values and trials, and notes on the file."""
-    named, others, length = (
-        trial_columns(table, data),
-        _non_targets(table, data),
-        float(experiment.model.domain.length),
-    )
-    codes = (
-        table.missing
-        if isinstance(table.missing, list)
-        else [table.missing] * (table.missing is not None)
-    )
-    values = {key: _without_codes(one, codes) for key, one in named.items()}
-    period, notes = _period(
-        table, [named[key] for key in named.keys() - {"delay", "track"}], length
-    )
-    by = {name: data.get(name, "fit.by") for name in as_names(table.by) or ()}
-    given = {
-        name: data.get(label, f"fit.given.{name}") for name, label in (table.given or {}).items()
-    }
-    groups, settings = (
-        {name: _labels(one) for name, one in by.items()},
-        {name: one.numbers() for name, one in given.items()},
-    )
-    needed = (*values.values(), *groups.values(), *settings.values())
-    missing = np.any(
-        [one == "" if one.dtype.kind == "U" else np.isnan(one) for one in needed], axis=0
-    )
+) -> tuple[list[tuple[dict[str, Any], Trials]], Usage]:
+    """Return each group's values and trials, and the record of what was used."""
+    usage = Usage(data)
+    roles = trial_columns(table, data)
+    usage.use(roles)
+    values = {role: _without_codes(roles[role], _as_list(table.missing)) for role in roles}
+    for role, column in roles.items():
+        usage.skip_gaps(column, np.isnan(values[role]))
+    angles = [column for role, column in roles.items() if role not in ("delay", "track")]
+    period, notes = _period(table, angles, float(experiment.model.domain.length))
+    usage.notes += notes
+
+    others, places = _other_items(table, usage, roles, period)
+    used = list(roles.values())
+    settings = {}
+    for name, label in (table.given or {}).items():
+        column = data.get(label, f"fit.given.{name}")
+        settings[name] = column.numbers()
+        usage.use({f"given.{name}": column})
+        usage.skip_gaps(column, np.isnan(settings[name]))
+        used.append(column)
+    by, labels = _group_labels(table, usage, used)
+    used += others + by
+
     answer = values["error"] if "error" in values else values["response"]
-    off = ~missing & (np.abs(answer) > OFF_THE_RING * period)
-    target, kept = values.get("target", 0 * answer), ~(missing | off)
-    if 2 * off.sum() > (~missing).sum() or (kept.any() and np.ptp(target[kept]) > 1.01 * period):
-        cause = f"the angles in {data.source} span more than the period, {period:g}"
-        raise InputError(
-            "",
-            cause,
-            "Give the period in the file's units as fit.period, and any code for no answer in "
-            "fit.missing",
-        )
+    target = values.get("target", 0 * answer)
+    _skip_off_the_ring(usage, target, answer, period)
+    kept = usage.kept
     if not kept.any():
         raise InputError("", f"{data.source} has no complete rows", "Check the file")
-    notes += [
-        *data.notes,
-        *data.skipping(missing, "a missing value"),
-        *_coverage(target[kept], answer[kept], period),
-    ]
-    notes += data.skipping(
-        off,
-        f"a response off the ring, such as {answer[off][:1].sum():g}. If that is a code, list it "
-        "in fit.missing",
-    )
-    delays = (
-        values["delay"] * (table.time_unit or 1)
-        if "delay" in values
-        else np.full(len(kept), table.delay)
-    )
+    usage.notes += _coverage(target[kept], answer[kept], period)
+
+    time_unit = (table.time_unit or 1) if "delay" in values else 1
+    delays = values.get("delay", np.full(len(kept), table.delay)) * time_unit
     tracks = values.get("track", np.ones(len(kept)))
-    if (delays[kept] < 0).any() or not np.isin(
-        tracks[kept], np.arange(1, len(experiment.tracks) + 1)
-    ).all():
-        raise InputError(
-            "",
-            f"{data.source} has a negative delay, or a track that is not 1 to "
-            f"{len(experiment.tracks)}",
-            "Correct it",
-        )
-    places = (
-        np.array([_without_codes(one, codes) for one in others]).reshape(len(others), len(kept)).T
-    )
-    places[np.abs(places) > OFF_THE_RING * period] = np.nan
-    used, turn = [*named.values(), *others, *by.values(), *given.values()], 2 * np.pi / period
+    count = len(experiment.tracks)
+    if (delays[kept] < 0).any() or not np.isin(tracks[kept], np.arange(1, count + 1)).all():
+        cause = f"{data.source} has a negative delay, or a track that is not 1 to {count}"
+        raise InputError("", cause, "Correct it")
+    unused = {
+        column.heading: column.cells.astype(str)
+        for column in data.without_index
+        if column.heading and not any(column is other for other in used)
+    }
+    errors = answer if "error" in values else answer - target
+    turn = 2 * np.pi / period
     whole = Trials(
         target * turn,
-        wrap(answer - target * ("error" not in values), period) * turn,
+        wrap(errors, period) * turn,
         delays,
         places * turn,
         np.nan_to_num(tracks).astype(int) - 1,
         settings,
-        {
-            one.heading: one.cells.astype(str)
-            for one in data.without_index
-            if one.heading and not any(one is each for each in used)
-        },
+        unused,
         period,
         "target" in values,
-        time_unit=(table.time_unit or 1) if "delay" in values else 1,
+        time_unit=time_unit,
     )
-    combinations = sorted(
-        set(zip(*(one[kept].tolist() for one in groups.values()), strict=True))
-    ) or [()]
-    if len(combinations) > MOST_CONDITIONS:
-        raise InputError(
-            "fit.by", f"it makes {len(combinations):,} groups", f"Use at most {MOST_CONDITIONS}"
-        )
-    found = []
-    for at in (dict(zip(groups, one, strict=True)) for one in combinations):
-        within = np.all([kept | True, *(groups[name] == one for name, one in at.items())], axis=0)
-        at = {
-            name: int(one) if isinstance(one, float) and one.is_integer() else one
-            for name, one in at.items()
-        }
-        found.append((at, replace(whole.rows(within & kept), skipped=int((within & ~kept).sum()))))
-    return found, notes
+    groups = [
+        (at, replace(whole.rows(within & kept), skipped=int((within & ~kept).sum())))
+        for at, within in groups_of(labels, kept)
+    ]
+    return groups, usage
 
 
 def _coverage(targets: np.ndarray, answers: np.ndarray, period: float) -> list[str]:

@@ -56,6 +56,8 @@ def _fit_in(config: Config, folder: Path, overwrite: bool) -> None:
         screen.print(
             "On fresh noise, the loss goes from {:.6g} to {:.6g}.".format(*found.fresh_losses)
         )
+    for line in _usage_lines(found):
+        screen.print(line)
     for note in found.notes:
         screen.print(f"Note: {note}")
     write(fit_sheet(found).figure(), folder / PICTURE)
@@ -63,6 +65,25 @@ def _fit_in(config: Config, folder: Path, overwrite: bool) -> None:
         f"{time.monotonic() - started:.0f} s. Wrote {folder}: {', '.join(names)}, {RECORD}, "
         f"{PICTURE}"
     )
+
+
+def _usage_lines(fit: Fit) -> list[str]:
+    """Return sentences on the columns that were used, and on what became of every row."""
+    if fit.columns is None or fit.rows is None:
+        return []
+    roles = []
+    for role, headings in fit.columns.items():
+        listed = headings if isinstance(headings, str) else f"[{', '.join(headings)}]"
+        roles.append(role if listed == role else f"{role} = {listed}")
+    fates = [f"{fit.rows['used']:,} used"]
+    for reason, rows in fit.rows["skipped"].items():
+        fates.append(f"{len(rows):,} skipped with {reason}")
+    for kind, rows in fit.rows["not_data"].items():
+        fates.append(f"{len(rows):,} {kind} {'row' if len(rows) == 1 else 'rows'}")
+    return [
+        f"Columns used: {', '.join(roles)}.",
+        f"Rows: {fit.rows['total']:,} in all; {'; '.join(fates)}.",
+    ]
 
 
 def _table(found: Fit, config: Config) -> Table:
@@ -98,9 +119,8 @@ def _holds_another(folder: Path, config: Config) -> bool:
 
 def _record(found: Fit) -> dict[str, object]:
     """JSON has no infinity, so an error that the data leaves open is null."""
-    scores = {
-        name: getattr(found, name) for name in ("log_likelihood", "aic", "bic", "trials", "skipped")
-    }
+    optional = ("log_likelihood", "aic", "bic", "trials", "skipped", "columns", "rows")
+    scores = {name: getattr(found, name) for name in optional}
     groups = [{"at": one.at} | _record(one) for one in found.groups]
     return {
         **{name: one for name, one in scores.items() if one is not None},

@@ -10,6 +10,7 @@ from nfjax.config.goals import bounds_of, is_curve, with_numbers
 from nfjax.config.load import Config, check_config
 from nfjax.config.schema import FitTable
 from nfjax.config.tables.reading import Data, read_columns
+from nfjax.config.trial_data import needs_of
 from nfjax.runs.fitting.moments import fit_moments
 from nfjax.runs.fitting.recall import fit_trials
 from nfjax.runs.fitting.result import Fit, Objective, Report
@@ -101,7 +102,7 @@ def fit_quietly(
         bounds_of(config, table)
         with located(within="fit.data"):
             source = table.data if data is None else data
-            columns = None if objective or source is None else read_columns(source)
+            columns = None if objective or source is None else read_columns(source, needs_of(table))
         if columns and config.model.domain.closed and not is_curve(table, columns):
             return fit_trials(config, table, columns, optimizer, report)
         return fit_moments(config, table, objective, columns, optimizer, report)

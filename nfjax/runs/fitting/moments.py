@@ -16,6 +16,7 @@ from nfjax.config.goals import bounds_of, objective_of, target_of
 from nfjax.config.load import Config, experiment_at, job_of
 from nfjax.config.schema import FitTable
 from nfjax.config.tables.columns import Columns
+from nfjax.config.tables.usage import Usage
 from nfjax.runs.fitting.result import (
     Fit,
     Objective,
@@ -23,9 +24,11 @@ from nfjax.runs.fitting.result import (
     fit_of,
     reporter,
     search_settings,
+    with_usage,
     without_theory,
 )
 from nfjax.studies.cautions import foreseen
+from nfjax.studies.fitting.bounds import bound_notes
 from nfjax.studies.fitting.descent import descend
 from nfjax.studies.fitting.outcomes import predicted_outcome, simulated_outcome
 from nfjax.studies.fitting.targets import Outcome, uncertainties
@@ -46,10 +49,10 @@ class _Problem:
             table.source == "theory",
         )
         self.target, self.seen = None, dict[bytes, Outcome]()
-        self.notes: tuple[str, ...] = ()
+        self.usage: Usage | None = None
         if data:
             with located(within="fit.data"):
-                self.target, self.notes = target_of(table, data, experiment_at(config, {}))
+                self.target, self.usage = target_of(table, data, experiment_at(config, {}))
         elif objective is None:
             objective = objective_of(table.objective or "", config.run.times)
         self.objective: Any = self.target.loss if self.target else objective
@@ -107,7 +110,9 @@ def fit_moments(
         optimizer,
         reporter(problem.names, report),
     )
-    best, fresh, errors, notes = found.points[found.best], None, None, list(problem.notes)
+    best = found.points[found.best]
+    fresh = errors = None
+    notes = list(problem.usage.notes) if problem.usage else []
     outcome = problem.seen[best.tobytes()]
     if not problem.by_theory:
         start, end = (
@@ -120,6 +125,9 @@ def fit_moments(
         notes += more
     if outcome.lost:
         notes.append(f"Up to {outcome.lost:,} trials of a track are lost at the fit, and left out.")
-    fitted = fit_of(config, problem.names, problem.bounds, found, errors, fresh, notes)
+    notes += bound_notes(problem.names, problem.bounds, found, errors, lambda at: problem(at)[0])
+    fitted = fit_of(config, problem.names, found, errors, fresh, notes)
+    if problem.usage:
+        fitted = with_usage(fitted, problem.usage)
     later = () if problem.by_theory else foreseen(job_of(fitted.config))
     return replace(fitted, notes=(*fitted.notes, *later), _target=problem.target, _outcome=outcome)

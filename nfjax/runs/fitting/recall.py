@@ -18,8 +18,17 @@ from nfjax.config.load import Config, experiment_at, job_of
 from nfjax.config.schema import FitTable, ResponseTable
 from nfjax.config.tables.columns import Columns
 from nfjax.config.trial_data import read_trials
-from nfjax.runs.fitting.result import Fit, Report, fit_of, reporter, search_settings, without_theory
+from nfjax.runs.fitting.result import (
+    Fit,
+    Report,
+    fit_of,
+    reporter,
+    search_settings,
+    with_usage,
+    without_theory,
+)
 from nfjax.studies.cautions import foreseen
+from nfjax.studies.fitting.bounds import bound_notes
 from nfjax.studies.fitting.descent import by_scoring, descend
 from nfjax.studies.fitting.likelihood import Likelihood, Settings
 from nfjax.studies.fitting.misfit import compared, misfit_notes
@@ -50,18 +59,19 @@ def fit_trials(
     if table.source != "theory":
         job_of(config)  # the search itself skips the test of the step
     try:
-        groups, notes = read_trials(table, data, experiment_at(config, {}))
+        groups, usage = read_trials(table, data, experiment_at(config, {}))
     except InputError as error:
         error.key = error.key or "fit.data"
         raise
-    notes += _delay_notes(config, table, np.concatenate([trials.delays for _, trials in groups]))
+    delays = np.concatenate([trials.delays for _, trials in groups])
+    notes = usage.notes + _delay_notes(config, table, delays)
     # Groups often ask for the same model, as at their start.
     spread = lru_cache(8 * MOST_MODELS)(partial(_spread, config, table.source == "theory"))
     fits = [
         replace(_fit_group(config, table, trials, spread, optimizer, report), at=at)
         for at, trials in groups
     ]
-    whole, skipped = fits[0], len(data.rows) - sum(len(trials) for _, trials in groups)
+    whole = fits[0]
     if table.by:
         for note in dict.fromkeys(note for one in fits for note in one.notes):
             where = [describe(one.at) for one in fits if note in one.notes]
@@ -70,8 +80,8 @@ def fit_trials(
         whole = Fit(
             {}, {}, loss, None, converged, (), config, np.array([loss]), {}, groups=tuple(fits)
         )
-        whole = _scored(whole, len(fits) * len(table.parameters), len(data.rows) - skipped)
-    return replace(whole, notes=(*notes, *whole.notes), skipped=skipped)
+        whole = _scored(whole, len(fits) * len(table.parameters), len(delays))
+    return with_usage(replace(whole, notes=(*notes, *whole.notes)), usage)
 
 
 def _scored(found: Fit, parameters: int, trials: int) -> Fit:
@@ -234,9 +244,8 @@ def _fit_group(
             "bias by target is left out."
         )
     fresh = None if by_theory else (loss_at(start, unseen), loss_at(best, unseen))
-    fitted = _scored(
-        fit_of(config, names, bounds, found, errors, fresh, notes), len(names), len(trials)
-    )
+    notes += bound_notes(names, bounds, found, errors, loss_at)
+    fitted = _scored(fit_of(config, names, found, errors, fresh, notes), len(names), len(trials))
     return replace(
         fitted,
         notes=(*fitted.notes, *_model_notes(fitted.config, by_theory)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import optax
@@ -12,14 +13,13 @@ from nfjax.config.build import Builder
 from nfjax.config.formulas.formula import Value
 from nfjax.config.load import Config
 from nfjax.config.schema import FitTable
+from nfjax.config.tables.usage import Usage
 from nfjax.model.functions import as_count
 from nfjax.studies.fitting.descent import Descent
 from nfjax.studies.fitting.misfit import Comparison
 from nfjax.studies.fitting.targets import Outcome, TrialErrors, VarianceCurve
 from nfjax.theory.steady.pattern import NoTheory
 
-# A parameter this close to a bound, as a share of its range, is said to be at it.
-AT_BOUND = 0.005
 Objective = Callable[[Mapping[str, Value]], Value]
 Report = Callable[[int, float, dict[str, float]], None]
 
@@ -28,7 +28,7 @@ Report = Callable[[int, float, dict[str, float]], None]
 class Fit(Readable):
     """The best parameters that `fit` found, with their errors and the course of the search.
 
-    The scores from `log_likelihood` to `skipped` belong to a fit to recall trials, and are
+    The scores from `log_likelihood` to `trials` belong to a fit to recall trials, and are
     otherwise None. If the table's key `by` splits the trials into groups, the scores are sums over
     the groups, and the parameters are in `groups`.
 
@@ -50,6 +50,11 @@ class Fit(Readable):
         skipped: The number of rows of data that could not be used.
         groups: A `Fit` for each group.
         at: In the fit of a group, the values that define the group.
+        columns: In a fit to data, the heading of the column that was used in each role, such as
+            "response". The roles "non_targets" and "by" have lists.
+        rows: In a fit to data, the account of the file's rows. Of their "total", so many were
+            "used". "skipped" has the numbers of the other rows of data, by reason, and "not_data"
+            those of the header, comments and so on. Rows count from 1.
 
     Example:
         >>> import nfjax as nf
@@ -76,6 +81,8 @@ class Fit(Readable):
     skipped: int | None = None
     groups: tuple["Fit", ...] = ()
     at: dict[str, float | str] = field(default_factory=dict)
+    columns: dict[str, str | list[str]] | None = field(default=None, kw_only=True)
+    rows: dict[str, Any] | None = field(default=None, kw_only=True, repr=False)
     _target: VarianceCurve | TrialErrors | None = field(default=None, repr=False)
     _outcome: Outcome | None = field(default=None, repr=False)
     _comparison: Comparison | None = field(default=None, repr=False)
@@ -88,6 +95,11 @@ class Fit(Readable):
         estimates = {name: Verbatim(self._estimate(name)) for name in self.parameters}
         hidden = {"errors": None, "skipped": self.skipped or None}
         return {"at": self.at, **super()._shown(), "parameters": estimates, **hidden}
+
+
+def with_usage(fit: Fit, usage: Usage) -> Fit:
+    """Return the fit with the record of the columns and rows that it used."""
+    return replace(fit, columns=usage.columns, rows=usage.rows, skipped=usage.skipped)
 
 
 def search_settings(
@@ -125,15 +137,12 @@ def without_theory(obstacle: NoTheory) -> InputError:
 def fit_of(
     config: Config,
     names: Sequence[str],
-    bounds: np.ndarray,
     found: Descent,
     errors: np.ndarray | None,
     fresh: tuple[float, float] | None,
     notes: Sequence[str],
 ) -> Fit:
     best, notes = found.points[found.best], list(notes)
-    margins = np.abs(bounds - best).min(axis=0) / np.ptp(bounds, axis=0)
-    notes += [f"{names[k]} is at a bound." for k in np.flatnonzero(margins < AT_BOUND).tolist()]
     if not found.converged:
         notes.append("The search had not settled. Raise fit.steps, or start from this fit.")
     if fresh and not fresh[1] <= fresh[0]:
