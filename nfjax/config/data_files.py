@@ -61,16 +61,17 @@ def _signal(
     kind: type[Signal],
     table: Columns,
     columns: list[Column],
-    derivative: bool,
     notes: Sequence[str] = (),
+    **options: Any,
 ) -> Any:
     (time, *values), skipped = table.complete(columns)
     try:
-        found = kind(time, values[0] if len(values) == 1 else np.transpose(values), derivative)
+        found = kind(time, values[0] if len(values) == 1 else np.transpose(values), **options)
     except InputError as error:
         cause = error.cause if len(time) > 1 else f"it has {len(time)} rows of numbers"
-        raise InputError("", f"{table.source}: {cause}", error.cure) from None
-    return with_fields(found, _notes=(*skipped, *notes))
+        key = error.key.removeprefix(kind._key).lstrip(".")
+        raise InputError(key, f"{table.source}: {cause}", error.cure) from None
+    return with_fields(found, _notes=(*skipped, *notes, *found._notes))
 
 
 @by_content
@@ -106,14 +107,22 @@ def read_velocity(path: Path, axes: int = 1) -> VelocityTrace:
             f"{path.name} is taken as velocities, but its columns are named like positions. For "
             "positions, use a [[signal]] table with derivative = true."
         )
-    return _signal(VelocityTrace, table, [time, *others], False, notes)
+    return _signal(VelocityTrace, table, [time, *others], notes)
 
 
 @by_content
-def read_signal(path: Path, time: int | str | None, column: int | str, derivative: bool) -> Signal:
+def read_signal(
+    path: Path,
+    time: int | str | None,
+    column: int | str,
+    derivative: bool,
+    period: float | None = None,
+    start: float | None = None,
+) -> Signal:
     table = read_columns(path, [[column], TIMES if time is None else [time]])
     times = _time_of(table) if time is None else table.get(time, "time")
-    return _signal(Signal, table, [times, table.get(column, "column")], derivative)
+    columns = [times, table.get(column, "column")]
+    return _signal(Signal, table, columns, derivative=derivative, period=period, start=start)
 
 
 def _only_matrix(path: Path, entries: Sequence[Entry]) -> np.ndarray:

@@ -29,6 +29,10 @@ def _column(value: object) -> object:
     return value
 
 
+def _columns(value: object) -> object:
+    return list(map(_column, value)) if isinstance(value, list) else _column(value)
+
+
 def _codes(value: object) -> object:
     if not all(
         isinstance(one, int | float | str)
@@ -67,6 +71,7 @@ def _rate(value: object) -> object:
 Number = Annotated[Any, PlainValidator(_number_or_formula)]
 ByAxis = Annotated[Any, PlainValidator(_one_or_two)]
 ColumnName = Annotated[Any, PlainValidator(_column)]
+ColumnNames = Annotated[Any, PlainValidator(_columns)]
 Names = Annotated[Any, PlainValidator(_names)]
 
 
@@ -215,6 +220,8 @@ class SignalTable(Table):
     column: ColumnName
     time: ColumnName = None
     derivative: bool = False
+    period: Number = None
+    start: Number = None
 
 
 class MeasureTable(Table):
@@ -281,7 +288,7 @@ class ColumnsTable(Table):
     response: ColumnName = None
     error: ColumnName = None
     delay: ColumnName = None
-    non_targets: str | list[ColumnName] | None = None
+    non_targets: ColumnNames = None
 
 
 class ResponseTable(Table):
@@ -306,7 +313,7 @@ class FitTable(Table):
     time_unit: Number = None
     delay: Number = None
     missing: Annotated[Any, PlainValidator(_codes)] = None
-    by: str | list[str] | None = None
+    by: ColumnNames = None
     given: dict[str, ColumnName] | None = None
     response: ResponseTable | None = None
 

@@ -14,6 +14,7 @@ from nfjax._core.numerics import Tree, Values
 from nfjax._core.printing import Readable
 from nfjax.model.functions import Function, Scalar, as_function
 from nfjax.model.parts import with_fields
+from nfjax.model.wrapping import unwrapped
 
 Velocity = Function | tuple[Function, ...]
 
@@ -27,12 +28,17 @@ class Signal(Readable, eqx.Module):
 
     Args:
         time: The times of the samples, in rising order.
-        value: One value for each time.
+        value: One value for each time. Samples that are masked are left out.
         derivative: Whether to give the slope of the lines instead, such as the velocity along a
             recorded path.
+        period: The period of an angle that wraps, such as 360. The series is then unwrapped: each
+            step goes the shorter way round, and `value` holds the result.
+        start: The recording's time at t = 0. It is taken off in double precision, so a clock may
+            be as large as Unix time, and `time` holds the result.
 
     Raises:
-        InputError: If the times do not rise, or do not match the values.
+        InputError: If the times do not rise or do not match the values, or if the series wraps
+            with a longer period than the one given.
 
     Example:
         >>> import nfjax as nf
@@ -41,6 +47,11 @@ class Signal(Readable, eqx.Module):
         1.25
         >>> print(nf.Signal(times, places, derivative=True)(1.5))
         1.5
+
+        A heading in degrees passes north, on a clock that began long before:
+
+        >>> print(nf.Signal([5000, 5001], [350, 10], period=360, start=5000)(0.25))
+        355.0
     """
 
     time: Float[Values, " samples"]
@@ -51,8 +62,16 @@ class Signal(Readable, eqx.Module):
     )  # on its file
     _key: ClassVar[str] = "signal"
 
-    def __init__(self, time: ArrayLike, value: ArrayLike, derivative: bool = False) -> None:
-        times, values = np.asarray(time, float), np.asarray(value, float)
+    def __init__(
+        self,
+        time: ArrayLike,
+        value: ArrayLike,
+        derivative: bool = False,
+        period: ArrayLike | None = None,
+        start: float | None = None,
+    ) -> None:
+        times = np.asarray(time, float)
+        values = np.asarray(value, float)
         shapes = [times.shape] + [(*times.shape, 2)] * isinstance(self, VelocityTrace)
         if times.ndim != 1 or values.shape not in shapes or times.size < 2:
             raise InputError(
@@ -60,14 +79,32 @@ class Signal(Readable, eqx.Module):
                 f"time has shape {times.shape} and value has shape {values.shape}",
                 "Give at least two samples, with one value for each time, or two on a torus",
             )
+        notes = []
+        masked = np.ma.getmaskarray(time) | np.ma.getmaskarray(value).reshape(len(times), -1).any(1)
+        if masked.any():
+            if (~masked).sum() < 2:
+                raise InputError(self._key, "its samples are masked", "Give at least two others")
+            notes.append(f"Skipped {masked.sum():,} masked samples of a recording.")
+            times = times[~masked]
+            values = values[~masked]
         if not (rising := np.diff(times) > 0).all():
             first = int(np.argmin(rising))
             raise InputError(
                 self._key,
-                f"time goes from {times[first]:g} to {times[first + 1]:g}",
+                f"time goes from {times[first]:.15g} to {times[first + 1]:.15g}",
                 "Sort the samples by time and remove repeated times",
             )
-        self.time, self.value, self.derivative = times, values, bool(derivative)
+        if start is not None:
+            times = times - _finite(start, [()], f"{self._key}.start")
+        if period is not None:
+            key = f"{self._key}.period"
+            periods = _finite(period, [(), values.shape[1:]], key)
+            values, doubts = unwrapped(times, values, periods, key)
+            notes += doubts
+        self.time = times
+        self.value = values
+        self.derivative = bool(derivative)
+        self._notes = tuple(notes)
 
     def __call__(self, t: Float[Array, ""]) -> Float[Array, ""]:
         if not self.derivative:
@@ -86,6 +123,9 @@ class VelocityTrace(Signal):
         time: The times of the samples, in rising order.
         value: The velocity at each time. For a torus, give a column for x and one for y.
         derivative: Whether the values are positions, whose slope is then the velocity.
+        period: The period of positions that wrap, which are then unwrapped. For a torus it may be
+            a pair.
+        start: The recording's time at t = 0.
 
     Example:
         An animal speeds up and stops again:
@@ -98,8 +138,26 @@ class VelocityTrace(Signal):
 
     _key = "drive.velocity"
 
-    def __init__(self, time: ArrayLike, value: ArrayLike, derivative: bool = False) -> None:
-        super().__init__(time, value, derivative)
+    def __init__(
+        self,
+        time: ArrayLike,
+        value: ArrayLike,
+        derivative: bool = False,
+        period: ArrayLike | None = None,
+        start: float | None = None,
+    ) -> None:
+        super().__init__(time, value, derivative, period, start)
+
+
+def _finite(number: Any, shapes: list[tuple[int, ...]], key: str) -> np.ndarray:
+    """Return the argument in float64, or refuse it."""
+    try:
+        array = np.asarray(number)
+    except (TypeError, ValueError):  # it is ragged, or JAX is tracing it
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" or array.shape not in shapes or not np.isfinite(array).all():
+        raise InputError(key, f"it is {number!r:.60}", "Give a fixed, finite number")
+    return array.astype(float)
 
 
 def signals_in(tree: PyTree) -> list[Signal]:
@@ -122,7 +180,7 @@ class StepMean(eqx.Module):
 
     time: Float[Array, " samples"]
     value: Float[Array, " samples"]
-    areas: Float[Array, " samples"]  # from the first sample to each
+    areas: Float[Array, " samples"]  # to each sample, from the one at or just before t = 0
     dt: Scalar
     lead: Scalar
     derivative: bool = eqx.field(static=True)
@@ -131,7 +189,13 @@ class StepMean(eqx.Module):
         self.time, self.value = jnp.asarray(trace.time), jnp.asarray(trace.value)
         self.derivative = trace.derivative
         pieces = jnp.diff(self.time) * (self.value[1:] + self.value[:-1]) / 2
-        self.areas, self.dt, self.lead = jnp.pad(jnp.cumsum(pieces), (1, 0)), dt, lead
+        # Summing outward from t = 0 keeps a long recording's past out of the run's rounding.
+        is_past = self.time[1:] <= 0
+        later = jnp.cumsum(jnp.where(is_past, 0, pieces))
+        earlier = jnp.cumsum(jnp.where(is_past, pieces, 0)[::-1])[::-1]
+        self.areas = jnp.pad(later, (1, 0)) - jnp.pad(earlier, (0, 1))
+        self.dt = dt
+        self.lead = lead
 
     def __call__(self, t: Float[Array, ""]) -> Float[Array, ""]:
         start, end = t - self.lead, t - self.lead + self.dt

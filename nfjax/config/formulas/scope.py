@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from nfjax._core.errors import InputError, located
 from nfjax._core.numerics import Result
 from nfjax.config.data_files import read_signal
@@ -52,10 +54,20 @@ class Scope:
             self._check_free(
                 one.name, f"{key}.name", {*self.parameters, *self.definitions, *self.signals}
             )
+            period = self._fixed_number(one.period, f"{key}.period")
+            start = self._fixed_number(one.start, f"{key}.start")
             with located(within=key):
                 self.signals[one.name] = read_signal(
-                    Path(one.file), one.time, one.column, one.derivative
+                    Path(one.file), one.time, one.column, one.derivative, period, start
                 )
+
+    def _fixed_number(self, source: Any, key: str) -> float | None:
+        """Return a number that is needed to read a file, and so cannot be traced."""
+        value = self.value(source, key)
+        if isinstance(value, jax.core.Tracer):
+            cause = "it depends on a parameter that is being varied smoothly"
+            raise InputError(key, cause, "Give a number, or sweep the parameter")
+        return None if value is None else float(value)
 
     def _check_free(self, name: str, key: str, taken: Collection[str]) -> None:
         if name in (*taken, *RESERVED_NAMES, *FUNCTIONS) or not name.isidentifier():
