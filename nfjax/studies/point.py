@@ -17,6 +17,7 @@ from nfjax.engine.process import Process
 from nfjax.observe.trackers.item_tracker import Items
 from nfjax.studies import dataset
 from nfjax.studies.cautions.measures import missing_values
+from nfjax.studies.cautions.patterns import followed_noise
 from nfjax.studies.cautions.reductions import rigid_mergers
 from nfjax.studies.cautions.slopes import missing_slopes
 from nfjax.studies.cautions.window import left_behind
@@ -26,6 +27,7 @@ from nfjax.studies.comparison.tracks import forecast_tracks
 from nfjax.studies.corrections import revision_of
 from nfjax.studies.estimation import ESTIMATORS
 from nfjax.studies.estimation.levels import rough_errors
+from nfjax.studies.estimation.listed_starts import unused_starts
 from nfjax.studies.estimation.rare_events import rough_share
 from nfjax.studies.estimation.request import Prepared, Request
 from nfjax.studies.gradients.variation import Variation
@@ -88,6 +90,7 @@ def run_point(
         predicted = pool.submit(_prediction, point, reduction)
         shared = predicted.result if _wants_theory(point) else None
         ensemble, ready = ensemble_of(point, progress, reduction, variation, shared)
+    unused = unused_starts(point, ensemble.trials)
     # A run that has met its target has fewer trials than it was allowed.
     run, wrt = (
         replace(point.experiment.run, trials=ensemble.trials),
@@ -116,6 +119,7 @@ def run_point(
         | rough_errors(ensemble)
         | rough_share(ensemble)
     )
+    notes |= followed_noise(point, ensemble) | unused
     notes |= missing_slopes(ensemble, experiment.quantities, wrt) if wrt else {}
     if _wants_theory(point):
         data.update(_theory(point, predicted, start))

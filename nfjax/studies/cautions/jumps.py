@@ -5,6 +5,7 @@ switches a whole cell at once, so a slow pattern sticks to the grid. A step is f
 function's values, and so however it is written. A corner, as in max(u, 0), is no step.
 """
 
+import re
 from collections.abc import Callable, Iterator
 
 import jax
@@ -16,11 +17,14 @@ from nfjax._core.compiling import in_float64, once_jit
 from nfjax.analysis.magnitude import magnitudes
 from nfjax.analysis.samples import local_functions
 from nfjax.model.functions import Function, evaluate
-from nfjax.model.local import evaluate_local
+from nfjax.model.local import evaluate_local, positional
 from nfjax.model.network import Model
 from nfjax.model.rates import Heaviside, ReLU, Sigmoid
 from nfjax.studies.job import Point
 
+# The operations that a step can be made of, as a jaxpr prints them. u/abs(u) is one, and so is
+# whatever passes through an integer or a bool.
+SWITCHING = re.compile(r"= (abs|sign|floor|ceil|round|rem|atan2|max|min|clamp)\b|:(bool|[iu]\d+)\[")
 # Each part of the state is scanned over this many times its size, on both sides of 0.
 REACH = 3.1
 INTERVALS = 512
@@ -36,8 +40,7 @@ HELD_SHARES = (0.83, 0.29, -0.41)
 def steps_of_the_state(point: Point) -> dict[str, str]:
     """Return a note on the functions that jump as the state changes, if there are any."""
     model, samples = point.experiment.model, point.survey.samples
-    own_rates = any(_is_own_rate(layer.rate) for layer in model.layers)
-    if not (point.plan.method.has_fields and (model.locals or own_rates) and _has_shape(point)):
+    if not (point.plan.method.has_fields and _has_shape(point) and _may_jump(model)):
         return {}
     starts = np.array([np.abs(row).max() for row in samples.cued])
     jumping = in_float64(_jumping_functions, model, starts, point.experiment.run.duration)
@@ -52,6 +55,24 @@ def steps_of_the_state(point: Point) -> dict[str, str]:
 
 def _is_own_rate(rate: Function) -> bool:
     return not isinstance(rate, Heaviside | Sigmoid | ReLU)
+
+
+def _may_jump(model: Model) -> bool:
+    """Return whether any of its own functions has an operation that can make a step.
+
+    Most have none, and are spared compiling the scan.
+    """
+    programs = [
+        jax.make_jaxpr(lambda u, rate=layer.rate: rate(u))(0.5)
+        for layer in model.layers
+        if _is_own_rate(layer.rate)
+    ]
+    for index, local in model.locals.items():
+        for _, function in local_functions(model, index):
+            of_scalars = positional(function, local.names)
+            if callable(of_scalars):
+                programs.append(jax.make_jaxpr(of_scalars)(*[0.5] * len(local.names)))
+    return any(SWITCHING.search(str(program)) for program in programs)
 
 
 def _has_shape(point: Point) -> bool:

@@ -29,6 +29,8 @@ RESHAPED = 0.5
 RESTLESS = 0.05
 # A pattern is drowned if noise makes its main harmonic this many times as large.
 DROWNED = 5
+# After a shorter run than so many taus, the check goes on until what noise left has faded.
+FADING = 8
 CHECKED_FRAMES = 8
 
 
@@ -51,12 +53,18 @@ def followed_noise(point: Point, ensemble: Batch) -> dict[str, str]:
     layers = [model.names.index(name) for name in names]
     first = _spectra(ensemble.example["field"][:1, layers], model.domain)
     spectra = _spectra(ensemble.example["field"][frames][:, layers], model.domain)
-    if not (followed & (_reshaped(first, spectra) | _restless(point, ensemble, records))).any():
+    restless = followed & _restless(point, ensemble, records)
+    if not (restless | (followed & _reshaped(first, spectra))).any():
         return {}
 
-    quiet = _without_noise(point, run.record_steps[records])
-    quiet_spectra = _spectra(quiet.snapshot["field"][:, 0, layers], model.domain)
-    dies = (followed & (quiet.status[..., 0] == DEAD)).any(axis=0)
+    steps = run.record_steps[records]
+    fading = round(FADING * _slowest_tau(point) / run.dt)
+    quiet = _without_noise(point, np.append(steps, max(steps[-1], fading)))
+    quiet_spectra = _spectra(quiet.snapshot["field"][:-1, 0, layers], model.domain)
+    dead = quiet.status[..., 0] == DEAD
+    dies = (followed & dead[:-1]).any(axis=0)
+    if fading > steps[-1]:
+        dies |= restless.any(axis=0) & dead[-1]
     lacking = names[dies | _drowned(quiet_spectra, spectra, followed)]
     return {
         f"no pattern.{name}": f"Layer '{name}' has no pattern to follow: without noise it dies "
@@ -87,9 +95,12 @@ def _restless(
     model, run = point.experiment.model, point.experiment.run
     side = model.domain.sides[0]
     period = min(point.experiment.track.period(side), float(side.length))
-    tau = max(float(layer.tau) for layer in model.layers)
     in_radians = ensemble.displacement.variance[records] * (2 * np.pi / period) ** 2
-    return in_radians > RESTLESS * run.times[records, None] / tau
+    return in_radians > RESTLESS * run.times[records, None] / _slowest_tau(point)
+
+
+def _slowest_tau(point: Point) -> float:
+    return max(float(layer.tau) for layer in point.experiment.model.layers)
 
 
 def _drowned(
