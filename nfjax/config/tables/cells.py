@@ -8,7 +8,7 @@ import numpy as np
 from nfjax._core.errors import InputError
 from nfjax.config.tables.columns import MISSING, Column, Columns
 from nfjax.config.tables.layout import Layout, Row
-from nfjax.config.tables.numerals import MAYBE_THOUSANDS, check_marks, number_in
+from nfjax.config.tables.numerals import MAYBE_THOUSANDS, SHEET, check_marks, number_in
 
 
 def from_cells(source: str, table: Iterable[Sequence[str]], delimiter: str) -> Columns:
@@ -64,7 +64,7 @@ def from_cells(source: str, table: Iterable[Sequence[str]], delimiter: str) -> C
 
 def _with_row_names(header: list[str], rows: list[Row], delimiter: str) -> list[str]:
     """Return the header with a place for R's row names, whose heading R leaves out."""
-    if not (header and header[0] and rows) or delimiter == ",":
+    if not (header and header[0] and rows) or delimiter in (",", SHEET):
         return header
     one_more = all(len(row.cells) == len(header) + 1 and row.cells[-1] for row in rows)
     distinct = len({row.cells[0] for row in rows}) == len(rows)

@@ -10,7 +10,7 @@ from nfjax._core.errors import InputError
 from nfjax.config.files import read_text
 from nfjax.config.tables.cells import from_cells
 from nfjax.config.tables.columns import Columns, some_rows
-from nfjax.config.tables.numerals import count_numbers, number_in
+from nfjax.config.tables.numerals import count_numbers
 
 # So many lines at the end of a file show what its rows are like, and at its start its header.
 SAMPLE = 50
@@ -24,8 +24,8 @@ def read_delimited(path: Path) -> Columns:
     if delimiter == " ":
         lines = [line.strip() for line in lines]
     try:
-        shapes = {_shape(line.strip(" "), delimiter) for line in sample}
-        cells, stray_quotes = _split(lines, delimiter, shapes)
+        widths = [len(_split_alone(line.strip(" "), delimiter)) for line in sample]
+        cells, stray_quotes = _split(lines, delimiter, mode(widths or [0]))
     except csv.Error as error:
         raise InputError("", f"{path} is not a CSV file ({error})", "Save it as CSV") from None
     table = from_cells(str(path), cells, delimiter)
@@ -79,24 +79,22 @@ def _split_alone(line: str, delimiter: str) -> list[str]:
     cells = next(reader)
     if reader.line_num == 1:
         return cells
-    return cells[:-1] + next(csv.reader([cells[-1]], delimiter=delimiter), [])
+    return cells[:-1] + (next(csv.reader([cells[-1]], delimiter=delimiter)) or [""])
 
 
-def _shape(line: str, delimiter: str) -> tuple[bool, ...]:
-    """Return which of the line's cells are numbers."""
-    return tuple(number_in(cell, delimiter) is not None for cell in _split_alone(line, delimiter))
+def _is_whole_row(line: str, delimiter: str, width: int) -> bool:
+    cells = _split_alone(line, delimiter)
+    return len(cells) == width and count_numbers(cells, delimiter) > 0
 
 
 def _split(
-    lines: list[str], delimiter: str, shapes: set[tuple[bool, ...]]
+    lines: list[str], delimiter: str, width: int
 ) -> tuple[list[list[str]], list[int]]:
     """Return the rows of cells, and the numbers of the rows that have a stray quote.
 
     A quoted cell may run over several lines. Its quote is a stray one if it never closes, or if
-    two of those lines are whole rows, with one of the `shapes` that rows have.
+    its first line and a later one are whole rows, with numbers and `width` cells.
     """
-    width = mode(map(len, shapes)) if shapes else 0
-    whole_rows = {shape for shape in shapes if len(shape) >= width and any(shape)}
     rows: list[list[str]] = []
     stray_quotes = []
     start = 0
@@ -111,7 +109,11 @@ def _split(
             stop = len(lines) + 1
         is_stray = stop > len(lines)
         if stop > start + 1 and not is_stray:
-            is_stray = sum(_shape(line, delimiter) in whole_rows for line in lines[start:stop]) > 1
+            first, *later = lines[start:stop]
+            # The stray text may itself hold delimiters, and so widen the first row.
+            is_stray = len(_split_alone(first, delimiter)) >= width and any(
+                _is_whole_row(line, delimiter, width) for line in later
+            )
         if is_stray:
             cells = _split_alone(lines[start], delimiter)
             stop = start + 1

@@ -17,6 +17,8 @@ LEAST_LABELLED = 5
 # The header lies within so many rows of the first row that has a number.
 MOST_TITLES = 10
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|#+|[^\W\d_][\w/]*[!?])")
+# An empty row, a ruled line, or Markdown's fence.
+_BLANK = re.compile(r"|[-=_]{8,}|```\w*")
 _COLOUR = re.compile(r"#(?:[0-9a-fA-F]{3,4}){1,2}")
 
 
@@ -46,7 +48,8 @@ class Layout:
 
         while self.data and not self.data[-1].filled:
             self.data.pop()
-        self._set_aside([row for row in self.data if not row.filled], "blank")
+        blank = [row for row in self.data if _BLANK.fullmatch("".join(row.cells))]
+        self._set_aside(blank, "blank")
         comments = self._comments()
         self._set_aside(comments, "comment")
         self._find_header()

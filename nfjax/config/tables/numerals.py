@@ -10,12 +10,16 @@ from nfjax._core.errors import InputError
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
 _ONE_MARK = re.compile(r"[^.,]*([.,])[^.,]*")
 _BOTH_MARKS = re.compile(r"[-+]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d*")
+# The minus sign of typesetters, and the wide signs of East Asian keyboards.
+_SIGNS = str.maketrans("\u2212\uff0d\uff0b\uff0e", "--+.")
+# What stands for the delimiter of a spreadsheet, whose cells need none.
+SHEET = "\0"
 MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def number_in(cell: str, delimiter: str) -> float | None:
     """Return the cell's finite number, or None. A comma that is no delimiter marks decimals."""
-    text = _GROUPING.sub("", cell.replace("\u2212", "-"))
+    text = _GROUPING.sub("", cell.translate(_SIGNS))
     if marks := _BOTH_MARKS.fullmatch(text):
         text = text.replace(marks[1], "").replace(",", ".")
     try:

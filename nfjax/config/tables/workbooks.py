@@ -7,6 +7,7 @@ from pathlib import Path
 from nfjax._core.errors import InputError
 from nfjax.config.tables.cells import from_cells
 from nfjax.config.tables.columns import Columns, Needs
+from nfjax.config.tables.numerals import SHEET
 
 
 def read_workbook(path: Path, needs: Needs) -> Columns:
@@ -23,7 +24,7 @@ def read_workbook(path: Path, needs: Needs) -> Columns:
             ["" if value is None else str(value) for value in row]
             for row in sheet.iter_rows(values_only=True)
         )
-        table = from_cells(str(path), cells, ",")
+        table = from_cells(str(path), cells, SHEET)
         if len(table.rows):
             sheets[sheet.title] = table
     if not sheets:
