@@ -30,6 +30,8 @@ def _column(value: object) -> object:
 
 
 def _columns(value: object) -> object:
+    if value is None:
+        return None
     return list(map(_column, value)) if isinstance(value, list) else _column(value)
 
 

@@ -82,9 +82,9 @@ def _split_alone(line: str, delimiter: str) -> list[str]:
     return cells[:-1] + (next(csv.reader([cells[-1]], delimiter=delimiter)) or [""])
 
 
-def _is_whole_row(line: str, delimiter: str, width: int) -> bool:
+def _is_whole_row(line: str, delimiter: str, widths: tuple[int, ...]) -> bool:
     cells = _split_alone(line, delimiter)
-    return len(cells) == width and count_numbers(cells, delimiter) > 0
+    return len(cells) in widths and count_numbers(cells, delimiter) > 0
 
 
 def _split(
@@ -111,8 +111,9 @@ def _split(
         if stop > start + 1 and not is_stray:
             first, *later = lines[start:stop]
             # The stray text may itself hold delimiters, and so widen the first row.
-            is_stray = len(_split_alone(first, delimiter)) >= width and any(
-                _is_whole_row(line, delimiter, width) for line in later
+            own_width = len(_split_alone(first, delimiter))
+            is_stray = own_width >= width and any(
+                _is_whole_row(line, delimiter, (width, own_width)) for line in later
             )
         if is_stray:
             cells = _split_alone(lines[start], delimiter)
