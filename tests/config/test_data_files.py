@@ -179,6 +179,11 @@ def test_every_kind_of_gap_is_skipped(read):
         assert sizes(read(TRIALS | {"id": column}, by="id")[0]) == {("s01",): 19, ("s02",): 20}
 
 
+def test_bytes_are_text_in_any_encoding(read):
+    names = np.resize([b"ana", b"\xedmelda"], COUNT)
+    assert list(sizes(read(TRIALS | {"id": names}, by="id")[0]).values()) == [20, 20]
+
+
 def test_a_repeated_name_is_refused_only_if_it_is_needed(read):
     frame = pd.DataFrame(TRIALS | {"a": 1, "b": 2})
     assert_all_trials(read(frame.set_axis([*TRIALS, "key", "key"], axis=1))[0])

@@ -87,9 +87,7 @@ def _is_whole_row(line: str, delimiter: str, widths: tuple[int, ...]) -> bool:
     return len(cells) in widths and count_numbers(cells, delimiter) > 0
 
 
-def _split(
-    lines: list[str], delimiter: str, width: int
-) -> tuple[list[list[str]], list[int]]:
+def _split(lines: list[str], delimiter: str, width: int) -> tuple[list[list[str]], list[int]]:
     """Return the rows of cells, and the numbers of the rows that have a stray quote.
 
     A quoted cell may run over several lines. Its quote is a stray one if it never closes, or if

@@ -90,6 +90,8 @@ def _as_array(values: Any) -> np.ndarray | Unreadable:
         values = np.where(np.ma.getmaskarray(values), None, values.data)
     if not isinstance(values, list | tuple):
         values = np.asarray(values)
+        if values.dtype.kind == "S":
+            return np.char.decode(values, "utf-8", "replace")
         if values.dtype != object:
             return values
         values = values.tolist()
