@@ -1,24 +1,28 @@
 """Observables that are written as formulas, and measures among them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from nfjax._core.errors import InputError, check_choice, located, suggest
+from nfjax.config.formulas.angles import AngleFinder, Seam
 from nfjax.config.formulas.formula import CONSTANTS, names_in
+from nfjax.config.formulas.frames import Frame
 from nfjax.config.formulas.spatial_formula import FIELD_NAMES, SpatialFormula, parsed
 from nfjax.model.functions import Scalar, as_number
 from nfjax.model.network import Model
 from nfjax.model.parts import with_fields
 from nfjax.model.signals import Signal
-from nfjax.observe.observable import Observable, Shape
-from nfjax.observe.quantity import Labels, Quantity
+from nfjax.observe.observable import Angles, Observable, Shape
+from nfjax.observe.quantity import SEAM, START_SEAM, Labels, Quantity
 from nfjax.observe.scene import Scene
 from nfjax.observe.trackers.tracker import Tracker
 
@@ -46,7 +50,8 @@ class Formulated(Observable):
             for k, one in (parameters or {}).items()
             if k in names
         }
-        self.name, self.formula = name, SpatialFormula(used, {}, text, layer or "", ())
+        self.name = name
+        self.formula = SpatialFormula(name, text, layer or "", used)
 
     def _shown(self) -> Mapping[str, object]:
         formula, own = self.formula, dict(super()._shown())
@@ -61,8 +66,8 @@ class Formulated(Observable):
         check_choice(layer, model.names, "layer")
         variables = tuple(one.name for one in model.layers[model.names.index(layer)].variables)
         own, place = {*FIELD_NAMES, *variables}, (*model.axes, *"r" * (len(model.axes) > 1), "t")
-        used = {name: one for name, one in measures.items() if name in names}
-        found = SpatialFormula(formula.parameters, used, formula.text, layer, variables)
+        with located(within=self._key):
+            found = formula.bound(layer, variables, measures, model.domain.unbounded)
         if not formula.layer and len(model.layers) > 1 and (names & own or found.tracks):
             raise InputError("layer", "it is missing", suggest("", model.names))
         known = [*sorted(own), *place, *measures, *formula.parameters]
@@ -78,14 +83,36 @@ class Formulated(Observable):
             raise InputError(
                 self._key, cause, 'Track that layer as a "bump" or a "front", in one dimension'
             )
+        if isinstance(self, Measure) and self.name in measures:
+            raise InputError("name", f"results already use the name '{self.name}'", "Rename it")
         return with_fields(self, formula=found)
+
+    def _angles(self, model: Model, tracker: Tracker) -> Angles:
+        finder = AngleFinder(self.formula, model.domain, tracker)
+        angle = finder.angle
+        if angle is None or not isinstance(self, Measure):
+            return Angles(seams=finder.seams)
+        return Angles(angle.period, angle.unwrapped, angle.from_zero, finder.seams)
+
+    def _seam_readings(self, seams: tuple[Hashable, ...], scene: Scene) -> dict[str, Array]:
+        watched = cast(tuple[Seam, ...], seams)
+        addresses = [address for seam in watched for address, _ in seam.terms]
+        values, valid = self.formula.parts(scene, addresses)
+        sources = dict(zip(addresses, values, strict=True))
+        columns = defaultdict(list)
+        for seam in watched:
+            turns = sum(weight * sources[address] for address, weight in seam.terms)
+            key = (START_SEAM if seam.unwrapped else SEAM) + self.name
+            columns[key].append(jnp.where(valid, jax.lax.stop_gradient(turns), jnp.nan))
+        return {key: jnp.concatenate(parts, axis=1) for key, parts in columns.items()}
 
 
 class Measure(Formulated):
     """A number, a profile or a spectrum that is measured in every trial, at each record.
 
     Results gain its mean and variance over trials, as `NAME_mean` and `NAME_variance`. Their
-    standard errors are `NAME_mean_se` and `NAME_variance_se`.
+    standard errors are `NAME_mean_se` and `NAME_variance_se`. If the value is an angle, such as
+    a phase or a place on a ring, they are statistics on the circle.
 
     Args:
         name: What its results are called.
@@ -132,7 +159,7 @@ class Measure(Formulated):
         value = jnp.where(valid, value, jnp.nan)
         if value.shape[1] != scene._domain.points:
             return value[:, 0] if value.shape[1] == 1 else value
-        if scene._origin is not None and scene._tracks and not self.formula.centred:
+        if scene._origin is not None and scene._tracks and self.formula.frame is not Frame.CENTRED:
             cause = "it is a profile, and on a line each trial's window lies elsewhere"
             raise InputError("value", cause, "Put it in centred(...), or use an interval")
         return scene._domain.unfold(value)

@@ -2,9 +2,10 @@
 
 import abc
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import ClassVar, Self
+from functools import partial
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,9 +14,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, PyTree
 
+from nfjax._core.constants import despite_held_constants, with_own_constants
 from nfjax._core.devices import in_setup
 from nfjax._core.errors import InputError, located
-from nfjax._core.numerics import is_float, with_array_leaves
+from nfjax._core.numerics import Result, is_float, with_array_leaves
 from nfjax._core.printing import Readable
 from nfjax._core.programs import detached, fingerprint
 from nfjax.model.domains.base import Domain
@@ -27,6 +29,15 @@ from nfjax.observe.trackers.tracker import Reading, Tracker
 
 Shape = tuple[int, ...]
 STAND_INS = 3  # the trials on which an observable is tried
+
+
+class Angles(NamedTuple):
+    """The angles in an observable. The first three entries describe its value, as in `Quantity`."""
+
+    period: float | None = None
+    unwrapped: bool = False
+    from_zero: bool = False
+    seams: tuple[Hashable, ...] = ()  # those that its value depends on
 
 
 class Observable(Readable, eqx.Module):
@@ -127,6 +138,14 @@ class Observable(Readable, eqx.Module):
         """
         return None
 
+    def _angles(self, model: Model, tracker: Tracker) -> Angles:
+        """Return what it knows of the angles in its value. By default there are none."""
+        return Angles()
+
+    def _seam_readings(self, seams: tuple[Hashable, ...], scene: Scene) -> dict[str, Array]:
+        """Return the angles whose seams it depends on, under keys of observe/quantity.py."""
+        return {}
+
     def _features(self) -> Iterator[tuple[str, str]]:
         """Yield the name and a clause for each of its features that a method must support."""
         return iter(())
@@ -156,18 +175,40 @@ def as_observables(given: Observe) -> tuple[Observable, ...]:
 class Observer(Part):
     """A checked observable. Compiled code knows it by what its methods computed then."""
 
-    _table, _usual = "observable", "observable quantities key"
+    _table, _usual = "observable", "observable quantities key seams"
 
     observable: Observable
     quantities: tuple[Quantity, ...] = eqx.field(static=True)
     key: str = eqx.field(static=True)
+    seams: tuple[Hashable, ...] = eqx.field(static=True, default=())
 
     def features(self, subject: str) -> Iterator[tuple[str, str]]:
         yield "observable", f"'{self.observable.name}' is measured in the field"
         yield from self.observable._features()
 
+    def start(self, scene: Scene) -> PyTree:
+        """Return the observable's memory at time 0."""
+        return self._called(partial(self.observable.start, scene), scene)
+
+    def update(self, memory: PyTree, scene: Scene) -> PyTree:
+        """Return its memory after one more step."""
+        if memory is None:
+            return None
+        return self._called(partial(self.observable.update, memory, scene), scene)
+
+    def _called(self, method: Callable[[], Result], scene: Scene) -> Result:
+        if type(self.observable).__module__.startswith("nfjax."):
+            return method()
+        # A scene keeps these for other observables, so they must not come from an inner trace.
+        scene._fields()
+        scene._inputs()
+        scene._reading()
+        return with_own_constants(method)
+
     def measures(self, memory: PyTree, scene: Scene) -> dict[str, Float[Array, "rows trials"]]:
-        found = _by_key(self.observable, memory, scene)
+        found = self._called(partial(_by_key, self.observable, memory, scene), scene)
+        if self.seams:
+            found |= self.observable._seam_readings(self.seams, scene)
         return {key: one.reshape(len(one), -1).T for key, one in found.items()}
 
 
@@ -197,6 +238,8 @@ def trace_of(
 ) -> tuple[ClosedJaxpr, PyTree]:
     """Of its three methods on stand-ins, with the shapes of what they give."""
     numbers, rest = eqx.partition(with_array_leaves((observable, model.domain)), is_float)
+    # Copies, for the reason that _core/constants.py gives.
+    rest = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, rest)
 
     def tried(numbers: PyTree, *arrays: Array) -> tuple[PyTree, ...]:
         own, domain = eqx.combine(numbers, rest)
@@ -208,10 +251,11 @@ def trace_of(
 
     fields = 3, len(model.rows), STAND_INS, model.domain.points
     shapes = (), fields, (len(tracks) or 1, STAND_INS)
+    arrays = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
     with in_setup():
         try:
-            traced, results = jax.make_jaxpr(tried, return_shape=True)(
-                numbers, *(jax.ShapeDtypeStruct(one, np.float64) for one in shapes)
+            traced, results = despite_held_constants(
+                lambda: jax.make_jaxpr(partial(tried), return_shape=True)(numbers, *arrays)
             )
         except (TypeError, IndexError) as error:
             cause = f"JAX cannot trace it ({str(error).splitlines()[0].rstrip('.')})"
@@ -219,9 +263,10 @@ def trace_of(
         return detached(traced), results
 
 
-def observer_of(observable: Observable, model: Model, tracks: tuple[str, ...]) -> Observer:
+def observer_of(observable: Observable, model: Model, tracker: Tracker) -> Observer:
     """Tries it on stand-ins, and refuses what the time loop could not use."""
     trials = STAND_INS
+    tracks = tracker.labels(model) if tracker.has_positions else ()
     with located(within=f"{observable._table}.{observable.name}"), in_setup():
         traced, (first, later, values) = trace_of(observable, model, tracks)
         sizes = [jax.tree.map(lambda one: (one.shape, one.dtype), one) for one in (first, later)]
@@ -239,7 +284,17 @@ def observer_of(observable: Observable, model: Model, tracks: tuple[str, ...]) -
                 raise InputError(
                     "", cause, "Give a value for each trial, and list further axes in dimensions"
                 )
-        quantities = tuple(replace(one, observed=observable._asked_for) for one in quantities)
+        angles = observable._angles(model, tracker)
+        quantities = tuple(
+            replace(
+                quantity,
+                observed=observable._asked_for,
+                period=angles.period,
+                unwrapped=angles.unwrapped,
+                from_zero=angles.from_zero,
+            )
+            for quantity in quantities
+        )
         return Observer(observable, quantities, fingerprint(traced, opaque=False))
 
 

@@ -12,6 +12,10 @@ from nfjax.observe.moments import Moments
 
 Labels = Mapping[str, Sequence[str] | np.ndarray]
 SLOPE = "slope_of_"  # before the key of a quantity's derivatives
+# Before an observable's name, these make the keys of the angles whose seams it depends on. Their
+# readings are in turns. Of the second kind, only the seam at t = 0 matters.
+SEAM = "seam of "
+START_SEAM = "seam at the start of "
 _TAKEN = (
     r"time|trial|wrt|axis|layer|local|[xy]|sum|difference|target|true_path|(initial|field)_position"
     r"|(local_)?field(_window|_trial)?|(theory|example|trials|slope_of|path_error)_.*"
@@ -38,6 +42,8 @@ class Quantity:
     optional: bool = False  # trials are expected to lack it
     bins: np.ndarray | None = field(default=None, compare=False)  # for the last record's histogram
     period: float | None = None  # if each trial's readings are angles
+    unwrapped: bool = False  # such an angle is continuous in time, and counts the turns it makes
+    from_zero: bool = False  # its readings lie between 0 and the period
     shape: tuple[int, ...] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -50,6 +56,11 @@ class Quantity:
     @property
     def results(self) -> list[str]:
         return [name for name in (self.mean, self.variance, self.kept, self.covariance) if name]
+
+
+def is_seam(key: str) -> bool:
+    """Return whether a key is that of a watched seam, or of its slope."""
+    return key.removeprefix(SLOPE).startswith((SEAM, START_SEAM))
 
 
 def displacement(tracks: Sequence[str]) -> Quantity:

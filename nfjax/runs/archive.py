@@ -12,6 +12,7 @@ import numpy as np
 from nfjax._core.errors import InputError
 from nfjax.engine.ensemble.batches import Arrays, Batch
 from nfjax.engine.ensemble.provenance import Maker
+from nfjax.observe.moments import Moments
 from nfjax.runs.store import replacing
 
 BATCH_FORMAT = 1
@@ -60,6 +61,10 @@ class FolderArchive:
 
     def design(self, first: int, end: int) -> Arrays | None:
         return self._read(self.path(first, end), "design/", dict)
+
+    def moments(self, first: int, end: int, key: str) -> Moments | None:
+        path = self.path(first, end)
+        return self._read(path, f"moments/{key}", lambda arrays: Moments(*arrays[""]))
 
     def _draft(self, first: int) -> Path:
         return self.folder / f"draft-{first}.npz"

@@ -20,10 +20,13 @@ from nfjax._core.errors import InputError
 from nfjax._core.numerics import is_float
 from nfjax._core.programs import fingerprint, hidden_code
 from nfjax.analysis.capture import Program
+from nfjax.config.formulas.spatial_formula import SpatialFormula
 from nfjax.model.slots import functions_of
 from nfjax.observe.observable import Observer, trace_of
 from nfjax.runs.checkpoint import KEPT, PYTHON, Manifest, digest
 from nfjax.studies.job import Experiment, Job
+
+LARGEST_BRANCH = 200  # in formulas
 
 
 def manifest_of(job: Job) -> Manifest:
@@ -78,11 +81,37 @@ def _content(value: object, key: str) -> object:
         return [_content(one, key) for one in value]
     if isinstance(value, Mapping):
         return {str(name): _content(one, key) for name, one in value.items()}
+    if isinstance(value, SpatialFormula):
+        return _formula_content(value, key)
     if isinstance(value, Program):
         with in_setup():
             slopes = value.slopes()
         return [_computed(one, key) for one in (*value.by_precision.values(), *slopes)]
     return [type(value).__name__, _fields(value, key)]
+
+
+def _formula_content(formula: SpatialFormula, key: str) -> object:
+    """Return a formula's content, with that of each earlier measure inside those that name it.
+
+    Such a tree can double at each link, so a large branch is replaced by its digest.
+    """
+    contents: dict[str, object] = {}
+    sizes: dict[str, int] = {}
+    for link in formula.chain:
+        content: object = [
+            "SpatialFormula",
+            {
+                "parameters": _content(link.parameters, key),
+                "earlier": {name: contents[name] for name in link.uses},
+                "text": link.text,
+                "layer": link.layer,
+                "variables": list(link.variables),
+            },
+        ]
+        size = 1 + sum(sizes[name] for name in link.uses)
+        contents[link.name] = content if size <= LARGEST_BRANCH else digest(content)
+        sizes[link.name] = size if size <= LARGEST_BRANCH else 1
+    return contents[formula.name]
 
 
 def _fields(part: object, key: str) -> dict[str, object]:

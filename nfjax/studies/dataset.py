@@ -47,6 +47,8 @@ def written(
     for statistic in ("mean", "variance"):
         for end in ("", "_se") if (name := getattr(quantity, statistic)) else ():
             put(f"{name}{end}", getattr(moments, statistic + end))
+    if quantity.period and quantity.mean and not quantity.unwrapped:
+        data[quantity.mean].attrs["period"] = quantity.period
     if quantity.covariance:
         others = {f"other_{dim}": labels for dim, labels in quantity.dims.items()}
         for end, values in zip(
@@ -145,6 +147,7 @@ def stack(parts: Sequence[xr.Dataset], axes: Mapping[str, Sequence[float | str]]
                 xr.Variable(name, np.asarray(values)),
                 data_vars="all",
                 join="outer",
+                combine_attrs="drop_conflicts",
             )
             for start in range(0, len(stacked), len(values))
         ]

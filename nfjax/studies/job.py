@@ -63,7 +63,7 @@ class Experiment:
         )
         wanted += bound(self.observables, self.model, self.track)
         found = replace(
-            self, observers=tuple(observer_of(one, self.model, tracks) for one in wanted)
+            self, observers=tuple(observer_of(one, self.model, self.track) for one in wanted)
         )
         check_names(found.quantities)
         return found

@@ -155,11 +155,19 @@ def _convert(
             return OPERATORS[type(op)], base, other
         case ast.Compare(left, ops, others) if len(ops) <= MAX_DEPTH:
             sides = [inner(one) for one in (left, *others)]
+            # A side between two comparisons counts twice, so each nesting doubles the formula.
+            if any(_size(side) > MAX_LENGTH for side in sides[1:-1]):
+                cause = "the formula nests too many comparisons of the form a < b < c"
+                raise InputError("", cause, "Write fewer inside each other")
             tests = [(OPERATORS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
             return reduce(lambda one, other: (OPERATORS[ast.Mult], one, other), tests)
         case ast.Call(ast.Name(placeholder), arguments, []):
             return _function(leaves[placeholder], len(arguments), functions), *map(inner, arguments)
     raise SyntaxError
+
+
+def _size(node: Node) -> int:
+    return 1 + sum(map(_size, node[1:])) if isinstance(node, tuple) else 1
 
 
 def _function(name: float | str, count: int, functions: Mapping[str, Operation]) -> Operation:
@@ -185,6 +193,11 @@ def substituted(
             return word[0]
         if name in within:
             raise InputError("", f"the definition '{name}' uses itself", "Write it in other terms")
+        if len(within) >= MAX_DEPTH:
+            cause = (
+                f"from '{within[0]}' to '{name}', over {MAX_DEPTH} definitions each use the next"
+            )
+            raise InputError("", cause, "Write some of them out, or make numbers [parameters]")
         return f"({substituted(str(definitions[name]), definitions, (*within, name))})"
 
     if len(found := _WORD.sub(replacement, text)) > MAX_LENGTH and definitions:

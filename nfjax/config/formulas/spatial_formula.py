@@ -1,12 +1,14 @@
 """A formula of a scene: of a layer's fields, its position and earlier measures."""
 
 import ast
-from functools import partial
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from nfjax._core.errors import InputError
 from nfjax.config.formulas.formula import (
     CONSTANTS,
     FUNCTIONS,
@@ -16,18 +18,18 @@ from nfjax.config.formulas.formula import (
     names_in,
     parse,
 )
+from nfjax.config.formulas.frames import Frame, FrameFinder
+from nfjax.config.formulas.spatial_functions import SPATIAL_FUNCTIONS
 from nfjax.model.functions import Scalar
+from nfjax.model.parts import with_fields
 from nfjax.model.signals import Signal
 from nfjax.observe.scene import Scene
 from nfjax.observe.spatial import Space, Spatial, as_array
 from nfjax.observe.waves import ActiveArc, Column, Wave
 
-_ARGUMENTS = {"at": 2, "amplitude": 2, "phase": 2}
-_NAMES = "integral average largest smallest argmax at amplitude phase centred spectrum"
-SPATIAL_FUNCTIONS = {
-    name: Operation(getattr(Space, name), _ARGUMENTS.get(name, 1)) for name in _NAMES.split()
-}
 FIELD_NAMES = ("u", "f", "h", "position")
+# Every measure computes all those that it rests on, so a chain costs the square of its length.
+MAX_EARLIER = 200
 _JUMPING = {
     *(
         OPERATORS[one]
@@ -63,83 +65,173 @@ def _uses(node: Node, operation: Operation) -> bool:
     )
 
 
+class Address(NamedTuple):
+    """Where a part of a formula is."""
+
+    link: int  # the index of its formula in the chain
+    path: tuple[int, ...]  # the index of the argument to follow at each operation
+
+
 class SpatialFormula(eqx.Module):
-    parameters: dict[str, Scalar | Signal]
-    earlier: dict[str, "SpatialFormula"]
+    """A measure's or an event's formula. All but its first four fields come from `bound`."""
+
+    name: str = eqx.field(static=True)
     text: str = eqx.field(static=True)
     layer: str = eqx.field(static=True)
-    variables: tuple[str, ...] = eqx.field(static=True)  # the layer's
+    parameters: dict[str, Scalar | Signal]
+    variables: tuple[str, ...] = eqx.field(static=True, default=())  # the layer's
+    uses: tuple[str, ...] = eqx.field(static=True, default=())  # the measures that it names
+    # Those, and all that they rest on, each once and in order. They list none themselves.
+    earlier: tuple["SpatialFormula", ...] = ()
+    frame: Frame = eqx.field(static=True, default=Frame.NUMBER)  # of its value
+    lone_x: Frame = eqx.field(static=True, default=Frame.FIXED)  # where no profile is beside x
+
+    def bound(
+        self,
+        layer: str,
+        variables: tuple[str, ...],
+        measures: Mapping[str, "SpatialFormula"],
+        on_line: bool,
+    ) -> Self:
+        """Return it with its layer, its frames and the earlier `measures` that it needs."""
+        node = parsed(self.text)
+        uses = tuple(sorted(names_in(node) & measures.keys()))
+        needed = {link.name: link for name in uses for link in measures[name].chain}
+        if len(needed) > MAX_EARLIER:
+            cause = f"it rests on a chain of over {MAX_EARLIER} earlier measures"
+            raise InputError("", cause, "Join some of them into one formula")
+        earlier = tuple(with_fields(link, earlier=()) for link in needed.values())
+        formula = with_fields(self, layer=layer, variables=variables, uses=uses, earlier=earlier)
+        finder = formula.frame_finder(formula)
+        frame = finder.frame_of(node)
+        if frame is Frame.EITHER and on_line:
+            frame = Frame.CENTRED if any(link._centres for link in formula.chain) else Frame.FIXED
+        return with_fields(formula, frame=frame, lone_x=finder.frame_of_lone_x(on_line))
+
+    @property
+    def chain(self) -> tuple["SpatialFormula", ...]:
+        """The measures that it rests on, and then itself. Each uses only those before it."""
+        return *self.earlier, self
+
+    def frame_finder(self, link: "SpatialFormula") -> FrameFinder:
+        """Return the finder for one formula of its chain."""
+        named = dict.fromkeys(("x", "y", "r"), Frame.EITHER)
+        named |= dict.fromkeys(("u", "f", "h", *link.variables), Frame.FIXED)
+        named |= dict.fromkeys(link.parameters, Frame.NUMBER)
+        named |= {other.name: other.frame for other in self.earlier if other.name in link.uses}
+        return FrameFinder(named)
 
     @property
     def smooth(self) -> bool:
-        state = {*FIELD_NAMES, *self.variables, *self.earlier}
-        return not jumping_names(parsed(self.text)) & state and all(
-            one.smooth for one in self.earlier.values()
+        return not any(
+            jumping_names(parsed(link.text)) & {*FIELD_NAMES, *link.variables, *link.uses}
+            for link in self.chain
         )
 
     @property
-    def centred(self) -> bool:
-        own = _uses(parsed(self.text), SPATIAL_FUNCTIONS["centred"])
-        return own or any(one.centred for one in self.earlier.values())
+    def _centres(self) -> bool:
+        return _uses(parsed(self.text), SPATIAL_FUNCTIONS["centred"])
 
     @property
     def tracks(self) -> set[str]:
-        """The layers whose positions it needs."""
-        node = parsed(self.text)
-        own = _uses(node, SPATIAL_FUNCTIONS["centred"]) or "position" in names_in(node)
-        return {self.layer} if own else set()
+        """The layers whose positions its own text needs."""
+        needs_position = self._centres or "position" in names_in(parsed(self.text))
+        return {self.layer} if needs_position else set()
 
     def __call__(
         self, scene: Scene, node: Node | None = None
     ) -> tuple[Float[Array, "trials values"], Bool[Array, "trials 1"]]:
-        """With whether each trial has the positions that it needs.
+        """Return its value, and whether each trial has the positions that it needs.
 
         `node` stands in for its text.
         """
-        value, reading = (
-            as_array(self._value(node or parsed(self.text), scene, self.centred)),
-            scene._reading,
-        )
+        (value,), valid = self._values(scene, [(self, node or parsed(self.text))])
+        return value, valid
+
+    def parts(
+        self, scene: Scene, addresses: Sequence[Address]
+    ) -> tuple[list[Float[Array, "trials values"]], Bool[Array, "trials 1"]]:
+        """Return the same for some parts of the formulas in its chain."""
+        wanted = []
+        for address in addresses:
+            link = self.chain[address.link]
+            node = parsed(link.text)
+            for index in address.path:
+                assert isinstance(node, tuple)
+                node = node[index]
+            wanted.append((link, node))
+        return self._values(scene, wanted)
+
+    def _values(
+        self, scene: Scene, wanted: Sequence[tuple["SpatialFormula", Node]]
+    ) -> tuple[list[Float[Array, "trials values"]], Bool[Array, "trials 1"]]:
+        measures: dict[str, Spatial] = {}
+
+        def value_in(link: SpatialFormula, node: Node) -> Spatial:
+            evaluation = _Evaluation(link, self.frame_finder(link), scene, measures)
+            return evaluation.value(node, link.frame)
+
+        for link in self.earlier:
+            measures[link.name] = value_in(link, parsed(link.text))
+        values = [as_array(value_in(link, node)) for link, node in wanted]
+
         valid = jnp.ones((scene._trials, 1), bool)
-        for name in self._all_tracks():
-            valid &= reading().alive[scene._tracks.index(name), :, None]
-        return jnp.broadcast_to(value, (len(valid), value.shape[1])), valid
+        for track in sorted(set().union(*(link.tracks for link in self.chain))):
+            valid &= scene._reading().alive[scene._tracks.index(track), :, None]
+        return [jnp.broadcast_to(value, (len(valid), value.shape[1])) for value in values], valid
 
-    def _all_tracks(self) -> set[str]:
-        return self.tracks.union(*(one._all_tracks() for one in self.earlier.values()))
 
-    def _value(self, node: Node, scene: Scene, centred: bool) -> Spatial:
-        """Beside a centred profile, x counts from the tracked position."""
+class _Evaluation(NamedTuple):
+    """One formula in one scene, given the values of the earlier measures."""
+
+    formula: SpatialFormula
+    frames: FrameFinder
+    scene: Scene
+    measures: Mapping[str, Spatial]
+
+    def value(self, node: Node, frame: Frame) -> Spatial:
+        """Return a node's value, where `frame` is that of the profile which it is part of."""
         if not isinstance(node, tuple):
-            return self._named(node, scene, centred) if isinstance(node, str) else node
-        operation, inner = node[0], centred and node[0] is not SPATIAL_FUNCTIONS["centred"]
-        values = [self._value(one, scene, inner) for one in node[1:]]
-        if operation in SPATIAL_FUNCTIONS.values():
-            origin = 0 if scene._origin is None or inner else scene._origin[:, None]
-            return operation.apply(
-                Space(scene._domain, origin, partial(self._position, scene)), *values
-            )
-        return _linear(operation, *values) or operation.apply(jnp, *map(as_array, values))
+            return self._named(node, frame) if isinstance(node, str) else node
+        operation = node[0]
+        if operation not in SPATIAL_FUNCTIONS.values():
+            values = [self.value(argument, frame) for argument in node[1:]]
+            return _linear(operation, *values) or operation.apply(jnp, *map(as_array, values))
 
-    def _position(self, scene: Scene) -> Column:
-        return scene._reading().position[scene._tracks.index(self.layer), :, None]
+        # A function over space works in the frame of its own profile, whatever is around it.
+        inner = self.frames.frame_of(node[1])
+        if operation is SPATIAL_FUNCTIONS["centred"]:
+            inner = Frame.FIXED
+        elif inner is Frame.EITHER:
+            inner = self.formula.lone_x
+        window = self.scene._origin
+        origin = 0 if window is None or inner is Frame.CENTRED else window[:, None]
+        space = Space(self.scene._domain, origin, self._position)
+        others = [self.value(argument, frame) for argument in node[2:]]
+        return operation.apply(space, self.value(node[1], inner), *others)
 
-    def _named(self, name: str, scene: Scene, centred: bool) -> Spatial:
-        if name in self.earlier:
-            other = self.earlier[name]
-            return other._value(parsed(other.text), scene, other.centred)
-        if name in self.parameters:
-            return one(scene.t) if callable(one := self.parameters[name]) else jnp.asarray(one)
-        if name in self.variables:
-            return scene.variable(f"{self.layer}.{name}")
+    def _position(self) -> Column:
+        track = self.scene._tracks.index(self.formula.layer)
+        return self.scene._reading().position[track, :, None]
+
+    def _named(self, name: str, frame: Frame) -> Spatial:
+        formula = self.formula
+        scene = self.scene
+        if name in formula.uses:
+            return self.measures[name]
+        if name in formula.parameters:
+            parameter = formula.parameters[name]
+            return parameter(scene.t) if callable(parameter) else jnp.asarray(parameter)
+        if name in formula.variables:
+            return scene.variable(f"{formula.layer}.{name}")
         if name in ("u", "f") and scene._waves:
-            return scene._waves[scene._layers.index(self.layer)]["uf".index(name)]
+            return scene._waves[scene._layers.index(formula.layer)]["uf".index(name)]
         if name in ("u", "f", "h"):
-            return getattr(scene, name)(self.layer)
-        place = scene._domain.coordinates if centred else scene.coordinates
+            return getattr(scene, name)(formula.layer)
         if name in ("x", "y", "r"):
+            place = scene._domain.coordinates if frame is Frame.CENTRED else scene.coordinates
             return jnp.hypot(*place) if name == "r" else place["xy".index(name)]
-        return self._position(scene) if name == "position" else CONSTANTS.get(name, scene.t)
+        return self._position() if name == "position" else CONSTANTS.get(name, scene.t)
 
 
 def _linear(operation: Operation, *values: Spatial) -> Wave | None:

@@ -80,7 +80,8 @@ def relative_keys(quantities: Sequence[Quantity]) -> set[str]:
     return keys | {SLOPE + key for key in keys}
 
 
-def _paired(key: str) -> tuple[str, str]:
+def paired_keys(key: str) -> tuple[str, str]:
+    """Return the keys of the sum and the difference of a quantity and its slope."""
     suffix = "" if key == "displacement" else f"_of_{key}"
     return f"sum{suffix}", f"difference{suffix}"
 
@@ -95,7 +96,7 @@ def with_products(
             xp = namespace(slope)
             value = xp.tile(measures[key], (1, slope.shape[1] // measures[key].shape[1], 1))
             slope = found[SLOPE + key] = xp.where(xp.isnan(value), np.nan, slope)
-            found |= zip(_paired(key), (value + slope, value - slope), strict=True)
+            found |= zip(paired_keys(key), (value + slope, value - slope), strict=True)
     return found
 
 
@@ -109,7 +110,7 @@ def slopes_of(quantity: Quantity, ensemble: Batch) -> Arrays:
     if name := quantity.variance:
         mixed, error = best.variance, best.variance_se
         if isinstance(best, Moments):
-            mixed, error = covariance(value, slope, *(moments[one] for one in _paired(key)))
+            mixed, error = covariance(value, slope, *(moments[one] for one in paired_keys(key)))
         found |= {f"{name}_grad": 2 * mixed, f"{name}_grad_se": 2 * error}
     whole = slope.count == value.count
     return {

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nfjax.engine.ensemble.provenance import Maker
+from nfjax.observe.circular import Estimate
 from nfjax.observe.estimates import LevelEstimate, check_same_design
 from nfjax.observe.moments import Moments
 
@@ -28,6 +29,8 @@ class Batch:
     # An estimator's sums, which add, and the design under which they were taken.
     sums: Arrays = field(default_factory=dict)
     design: Arrays = field(default_factory=dict)
+    # The statistics of angles. They are worked out for a whole run, and are not merged or stored.
+    estimates: dict[str, Estimate] = field(default_factory=dict)
 
     @property
     def end(self) -> int:
@@ -37,8 +40,10 @@ class Batch:
     def displacement(self) -> Moments:
         return self.moments["displacement"]
 
-    def statistics(self, key: str) -> Moments | LevelEstimate:
+    def statistics(self, key: str) -> Moments | LevelEstimate | Estimate:
         """The best that it has of a quantity."""
+        if key in self.estimates:
+            return self.estimates[key]
         if f"0/{key}" not in self.sums:
             return self.moments[key]
         return LevelEstimate.of(self.sums, self.design, key, self.moments[key].count)
@@ -69,16 +74,21 @@ class Batch:
         if later.first != self.end:
             raise ValueError(f"trials from {later.first} do not follow those up to {self.end}")
         check_same_design(self.design, later.design)
+        # A batch of an earlier release lacks some entries. Seams are then watched in the other
+        # trials alone, but an estimator's sums must cover all trials.
+        moments = self.moments | later.moments
+        for name in self.moments.keys() & later.moments.keys():
+            moments[name] = self.moments[name].merge(later.moments[name])
         return Batch(
             self.first,
             self.trials + later.trials,
-            {name: one.merge(later.moments[name]) for name, one in self.moments.items()},
+            moments,
             self.diverged + later.diverged,
             {name: one + later.histograms[name] for name, one in self.histograms.items()},
             {name: [*one, *filter(len, later.kept[name])] for name, one in self.kept.items()},
             self.example,
             self.maker.joined(later.maker),
-            {name: one + later.sums[name] for name, one in self.sums.items()},
+            {name: one + later.sums[name] for name, one in self.sums.items() if name in later.sums},
             self.design,
         )
 

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from nfjax._core.devices import host_device
+from nfjax.engine.ensemble.angles import with_sectors
 from nfjax.engine.ensemble.batches import Arrays, Batch
 from nfjax.engine.ensemble.blocks import Layout
 from nfjax.engine.ensemble.executors import Executor, LocalExecutor, Pending, Submit
@@ -17,6 +18,7 @@ from nfjax.engine.ensemble.provenance import Maker
 from nfjax.engine.ensemble.runner import Drafts, Estimator, Progress, Supervision, Work
 from nfjax.engine.process import Process
 from nfjax.engine.settings import Run
+from nfjax.observe.moments import Moments
 from nfjax.observe.quantity import Quantity
 from nfjax.release import RELEASE
 
@@ -44,6 +46,9 @@ class Archive(Drafts, Protocol):
 
     def design(self, first: int, end: int) -> Arrays | None:
         """Its estimator's. None if it is damaged."""
+
+    def moments(self, first: int, end: int, key: str) -> Moments | None:
+        """Return one quantity's moments, or None if the batch is damaged or lacks them."""
 
     def save(self, batch: Batch) -> None: ...
 
@@ -98,9 +103,12 @@ def run_ensemble(
 
         sources = _sources(run, layout.block, span, campaign.archive, submit, progress)
         for source in _looking_ahead(sources, BATCHES_AHEAD * layout.workers):
-            batch = source if isinstance(source, Batch) else source.result()
+            is_stored = isinstance(source, Batch)
+            batch = (
+                with_sectors(source, quantities) if isinstance(source, Batch) else source.result()
+            )
             total = total.merge(batch) if total else batch
-            if campaign.archive and batch is not source:
+            if campaign.archive and not is_stored:
                 campaign.archive.save(batch)
             unmerged.pop(batch.first, None)
             if _precise_enough(total, run):

@@ -39,6 +39,7 @@ class Memory(NamedTuple):
 
     worst: Int8[Values, "tracks trials"]
     origins: dict[str, Float[Values, "rows trials"]]
+    starts: dict[str, Float[Values, "rows trials"]] | None = None  # of unwrapped angles
 
 
 def readings(
@@ -56,7 +57,7 @@ def readings(
         if name in relative
     }
     found |= {name: found[name] - origin for name, origin in origins.items()}
-    return cast(Readings, found), status, Memory(status[-1], origins)
+    return cast(Readings, found), status, Memory(status[-1], origins, memory.starts)
 
 
 def _running_maximum(values: Array) -> Array:

@@ -18,12 +18,13 @@ from nfjax._core.numerics import Values, contract, namespace, to_host
 from nfjax._core.stopping import StoppablePool
 from nfjax._core.streams import PADDING, seed_key
 from nfjax.engine.autodiff.tangent import relative_keys
+from nfjax.engine.ensemble.angles import angles_among, unseamed
 from nfjax.engine.ensemble.batches import Arrays, Batch, group
 from nfjax.engine.ensemble.loop import Loop, Readings, joined
 from nfjax.engine.ensemble.runner import Runner, Supervision, Work
 from nfjax.engine.process import Observation, Process
 from nfjax.engine.settings import Run
-from nfjax.observe.quantity import SLOPE
+from nfjax.observe.quantity import SLOPE, Quantity
 
 # In standard units. A companion that has gone wrong must not overflow the sums.
 WILDEST = 1e3
@@ -94,10 +95,13 @@ class _Side(eqx.Module):
     scalings: dict[str, Values]
     counts: tuple[int, ...] = eqx.field(static=True)
     relative: frozenset[str] = eqx.field(static=True)
+    angles: tuple[Quantity, ...] = eqx.field(static=True)
+    centres: dict[str, Values]  # of those, in the pilot
 
     def terms(self) -> dict[str, list[Values]]:
         found = joined(self.parts, self.counts, self.relative)
         found = {key: found[key][:, rows] for key, rows in self.rows.items()}
+        found = unseamed(found, self.angles, self.centres)
         return {key: terms(found, self.scalings, key, clipped=True) for key in found}
 
 
@@ -130,6 +134,8 @@ class _MultilevelRunner(Runner):
         self, plan: Multilevel, work: Work, device: jax.Device, supervision: Supervision
     ) -> None:
         self.plan = plan
+        self.angles = tuple(angles_among(work.quantities))
+        self.centres = {angle.key: plan.design[f"0/{angle.key}"][0] for angle in self.angles}
         self.loops = [
             [
                 one
@@ -162,6 +168,7 @@ class _MultilevelRunner(Runner):
         found: Readings = {
             key: batch.paths(key).transpose(1, 2, 0).astype(float) for key in scalings
         }
+        found = unseamed(found, self.angles, self.centres)
         own = {key: terms(found, scalings, key, clipped=False) for key in scalings}
         beside = jax.device_get(self._side(0, 1, self.key, first, size)).terms()
         differences = _less(
@@ -193,6 +200,8 @@ class _MultilevelRunner(Runner):
             dict(scalings),
             loop.counts,
             frozenset(relative_keys(self.quantities)),
+            self.angles,
+            to_host(self.centres, loop.run.precision),
         )
 
     def _level(self, number: int, seed: int, first: int, trials: int) -> dict[str, Values]:

@@ -23,6 +23,8 @@ from nfjax.engine.ensemble.segments import settling_segments
 from nfjax.engine.field_process import FieldProcess, FieldState, map_trials
 from nfjax.engine.process import Observation, Process
 from nfjax.engine.settings import Run
+from nfjax.observe.circular import CHARTS, in_charts
+from nfjax.observe.estimates import Gram
 from nfjax.observe.observable import Observer
 from nfjax.observe.quantity import Quantity
 from nfjax.observe.trackers.plane import DIAGONALS
@@ -201,22 +203,32 @@ class _SplittingRunner(Runner):
             "jumping": np.array([""]),
         }
         sums = {}
-        for key in (one.key for one in self.quantities):
-            values = batch.paths(key).astype(float)
-            counted, values = (
-                weights * np.isfinite(values),
-                np.nan_to_num(values, posinf=0, neginf=0),
-            )
-            powers = [np.add.reduceat(counted * values**power, starts) for power in range(3)]
-            terms = np.stack([np.ones_like(powers[0]), *powers], axis=-1)
-            sums[f"0/{key}"] = np.einsum("g...i,g...j->...ij", terms, terms)
-            design[f"0/{key}"] = np.multiply.outer([0.0, 1, 1], np.ones(values.shape[1:]))
+        for quantity in self.quantities:
+            values = batch.paths(quantity.key).astype(float)
+            sums[f"0/{quantity.key}"] = _group_sums(values, weights, starts)
+            design[f"0/{quantity.key}"] = np.multiply.outer([0.0, 1, 1], np.ones(values.shape[1:]))
+            if quantity.period:
+                charts = in_charts(values / quantity.period)
+                sums[f"0/{CHARTS}{quantity.key}"] = _group_sums(charts, weights, starts)
         # Copies crowd toward the event, so their weights say how many trials would be alive.
         alive = np.minimum(
             sums["0/displacement"][..., 0, 1].round().astype(int), size - batch.diverged
         )
         moments = batch.moments | {"displacement": batch.displacement._replace(count=alive)}
         return replace(batch.keeping(0), moments=moments, sums=sums, design=design)
+
+
+def _group_sums(
+    values: Float[np.ndarray, "trials times rows"],
+    weights: Float[np.ndarray, "trials times 1"],
+    starts: Int[np.ndarray, " groups"],
+) -> Gram:
+    """Return the Gram matrix of observe/estimates.py, with each group as one sample."""
+    counted = weights * np.isfinite(values)
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    powers = [np.add.reduceat(counted * values**power, starts) for power in range(3)]
+    terms = np.stack([np.ones_like(powers[0]), *powers], axis=-1)
+    return np.einsum("g...i,g...j->...ij", terms, terms)  # type: ignore[no-any-return]
 
 
 def check_splitting(

@@ -92,12 +92,22 @@ def _curves(
         words = filter(None, (told_apart and track_label(track), describe(at)))
         # Sweep points with different times or grids leave gaps in each other's.
         if (curve := curve.dropna(along, how="all")).sizes[along]:
-            curves.append((", ".join(map(str, words)), curve))
+            curves.append((", ".join(map(str, words)), _without_jumps(curve, name)))
     draw_curves(axes, curves, name, along, marker)
     axes.set(xlabel=literal(along), ylabel=literal(label))
     if along == "harmonic" and all((one[name] > 0).all() for _, one in curves):
         axes.set_yscale("log")
     legend_of_curves(axes)
+
+
+def _without_jumps(curve: xr.Dataset, name: str) -> xr.Dataset:
+    """Return a curve with the mean of an angle carried on across its seam."""
+    if not (period := curve[name].attrs.get("period")):
+        return curve
+    values = curve[name].values.copy()
+    known = np.isfinite(values)
+    values[known] = np.unwrap(values[known], period=period)
+    return curve.assign({name: curve[name].copy(data=values)})
 
 
 def _image(data: xr.Dataset, name: str, label: str, axes: Axes) -> None:

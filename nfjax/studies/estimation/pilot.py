@@ -18,6 +18,7 @@ from nfjax._core.errors import InputError
 from nfjax._core.stopping import StoppablePool
 from nfjax._core.streams import seed_key
 from nfjax.engine.autodiff.tangent import relative_keys
+from nfjax.engine.ensemble.angles import angles_among, direction_of, unseamed
 from nfjax.engine.ensemble.batches import Arrays
 from nfjax.engine.ensemble.loop import Loop, joined
 from nfjax.engine.estimators.multilevel import standardised, terms
@@ -98,7 +99,12 @@ class Pilot:
         self.key, self.block = seed_key(run.seed, PILOT_BRANCH), family.request.layout.block
         if family.request.layout.kind != host_device().device_kind:
             self.block = min(self.block, FEWEST_PILOTS)
-        self.true = self._readings(family.itself, family.process(family.itself, alone=True))
+        readings = self._readings(family.itself, family.process(family.itself, alone=True))
+        self.angles = angles_among(point.experiment.quantities)
+        self.centres = {
+            angle.key: direction_of(readings[angle.key], angle) for angle in self.angles
+        }
+        self.true = unseamed(readings, self.angles, self.centres)
         self.itself = self._trial(
             self.true, {key: _own_scaling(one) for key, one in self.true.items()}
         )
@@ -162,6 +168,7 @@ class Pilot:
             found = self._readings(one, self.family.process(one, self.family.itself))
         except (InputError, NoTheory):
             return None
+        found = unseamed(found, self.angles, self.centres)
         return self._trial(
             found,
             {
