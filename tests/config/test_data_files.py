@@ -91,6 +91,9 @@ TEXTS = {
     "savetxt": (["# made today", f"# {HEADER}", "# deg", *LINES], ""),
     "savetxt with spaces": ([f"# {HEADER}", *(line.replace(",", " ") for line in LINES)], ""),
     "savetxt with units": (["#target (deg) response (deg) delay", *LINES], ""),
+    "an empty column": ([f"# {HEADER},remark", *(f"{line}," for line in LINES)], ""),
+    "percent sign": ([f"% {HEADER}", *LINES], ""),
+    "percent and spaces": ([line.replace(",", " ") for line in (f"% {HEADER}", *LINES)], ""),
     "open quote": (with_last({9: '"looked away'}), "row 11"),
     "open quote at the end": (with_last({COUNT - 1: '"done'}), "row 41"),
     "two stray quotes": (with_last({9: '"looked away', 20: 'back"'}), "row 11"),
@@ -114,6 +117,11 @@ def test_text_gives_every_trial_and_no_other(read, text_file, lines, note):
     assert bool(usage.notes) == bool(note)
     assert note in " ".join(usage.notes)
     assert usage.rows["total"] == len(lines)
+
+
+def test_decimal_commas_need_no_header(text_file):
+    matrix = read_matrix(text_file(["0;1,5;0", "2;0;0,0", "0;3,0;4"]))
+    np.testing.assert_array_equal(matrix, MATRIX)
 
 
 def test_each_row_is_accounted_for(read, text_file):

@@ -101,6 +101,7 @@ class Columns:
             [column for column in self.columns if column.heading == label]
             or [column for column in self.columns if column.name == name]
             or [column for column in self.columns if plain_name(column.full_heading) == name]
+            or [column for column in self.columns if re.sub("^[#%]_?", "", column.name) == name]
         )
 
     def find(self, *labels: Label) -> Column | None:

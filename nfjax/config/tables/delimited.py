@@ -42,7 +42,7 @@ def _last_rows(lines: list[str]) -> list[str]:
     """Return lines of data, from the end of the file since titles and headers come first."""
     with_digits = [line for line in lines if any(map(str.isdigit, line))]
     uncommented = [line for line in with_digits if not line.lstrip().startswith("#")]
-    return (uncommented or with_digits)[-SAMPLE:]
+    return (uncommented or with_digits or [line for line in lines if line])[-SAMPLE:]
 
 
 def _delimiter(first_lines: list[str], sample: list[str]) -> str:
@@ -52,17 +52,19 @@ def _delimiter(first_lines: list[str], sample: list[str]) -> str:
     def is_common(mark: str) -> bool:
         return 2 * sum(mark in row for row in rows) > len(rows)
 
-    def merit(mark: str) -> tuple[bool, float]:
-        """Return whether the mark makes a header as wide as the rows, and the share of numbers."""
-        width = mode(row.count(mark) + 1 for row in rows)
-        heads = (_QUOTED.sub(_without_marks, line).split(mark) for line in first_lines)
-        has_header = any(len(head) == width and not count_numbers(head, mark) for head in heads)
-        cells = [cell for row in rows for cell in row.split(mark)]
-        return has_header, count_numbers(cells, mark) / len(cells)
-
     marks = [mark for mark in ";\t|," if is_common(mark)]
     if not marks:
         return " " if is_common(" ") else ","
+    heads = [_QUOTED.sub(_without_marks, line) for line in first_lines]
+    heads = [line for line in heads if not any(count_numbers(line.split(m), m) for m in marks)]
+
+    def merit(mark: str) -> tuple[bool, float]:
+        """Return whether the mark makes a header as wide as the rows, and the share of numbers."""
+        width = mode(row.count(mark) + 1 for row in rows)
+        has_header = any(line.count(mark) + 1 == width for line in heads)
+        cells = [cell for row in rows for cell in row.split(mark)]
+        return has_header, count_numbers(cells, mark) / len(cells)
+
     # Commas that make no header may be decimal marks, so they need one to win over another mark.
     if len(marks) > 1 and "," in marks and not merit(",")[0]:
         marks.remove(",")

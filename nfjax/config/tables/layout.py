@@ -148,6 +148,9 @@ class Layout:
         full = min(max(row.filled for row in named), width - 1)
         header = [row for row in named if row.filled >= full][-1]
         self.header = header.cells
+        # MATLAB's mark for a comment is no column's name, though a space may set it apart.
+        if self.header[0] == "%" and len(self.header) > len(rows[-1].cells):
+            self.header = self.header[1:]
         self._set_aside([row for row in rows if row.number < header.number], "title")
         self._set_aside([row for row in self.data if row.cells == header.cells], "header")
         if start < len(rows):
@@ -166,7 +169,9 @@ class Layout:
         """Take the last comment above the data that names each column, as NumPy writes it."""
         if not self.data:
             return
-        width = max(k + 1 for row in self.data for k, cell in enumerate(row.cells) if cell)
+        # The last columns may be empty, with or without a name.
+        least = max(k + 1 for row in self.data for k, cell in enumerate(row.cells) if cell)
+        most = max(len(row.cells) for row in self.data)
         above = [row for row in comments if row.number < self.data[0].number]
         for row in reversed(above):
             text = self.delimiter.join(row.cells).rstrip(self.delimiter)
@@ -176,7 +181,7 @@ class Layout:
             # NumPy does not make the header's separator agree with that of the rows.
             for separator in (re.escape(self.delimiter), "[,;\t]", r"\s+(?![\s(\[])"):
                 names = [name.strip() for name in re.split(separator, text.strip())]
-                if len(names) == width and all(map(plain_name, names)):
+                if least <= len(names) <= most and all(map(plain_name, names)):
                     if self._has_numbers(names):
                         break
                     self.header = names
