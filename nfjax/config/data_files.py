@@ -11,14 +11,14 @@ import numpy as np
 
 from nfjax._core.errors import InputError
 from nfjax._core.numerics import Result
-from nfjax.config.tables.columns import Column, Columns
+from nfjax.config.tables.columns import Column, Columns, Needs
 from nfjax.config.tables.entries import Entry
 from nfjax.config.tables.reading import read_arrays, read_columns
 from nfjax.model.parts import with_fields
 from nfjax.model.signals import Signal, VelocityTrace
 
 TIMES = ("time", "t")
-VELOCITIES = {
+VELOCITIES: dict[int, Needs] = {
     1: [("v", "velocity", "vel", "value")],
     2: [
         ("vx", "v_x", "velocity_x", "vel_x", "velocity_1"),

@@ -80,7 +80,7 @@ class Signal(Readable, eqx.Module):
                 "Give at least two samples, with one value for each time, or two on a torus",
             )
         notes = []
-        masked = np.ma.getmaskarray(time) | np.ma.getmaskarray(value).reshape(len(times), -1).any(1)
+        masked = np.ma.getmaskarray(np.ma.column_stack([time, value])).any(axis=1)
         if masked.any():
             if (~masked).sum() < 2:
                 raise InputError(self._key, "its samples are masked", "Give at least two others")

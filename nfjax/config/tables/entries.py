@@ -85,9 +85,10 @@ def _as_array(values: Any) -> np.ndarray | Unreadable:
         values = values.toarray()
         return values.ravel() if 1 in values.shape else values
     if isinstance(values, np.ma.MaskedArray):
+        mask = np.ma.getmaskarray(values)
         if values.dtype.kind in "biuf":
-            return values.astype(float).filled(np.nan) if values.mask.any() else values.data
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+            return np.where(mask, np.nan, values.data) if mask.any() else values.data
+        values = np.where(mask, np.array(None), values.data)
     if not isinstance(values, list | tuple):
         values = np.asarray(values)
         if values.dtype.kind == "S":
@@ -106,7 +107,7 @@ def _stacked(items: Iterable[Any]) -> np.ndarray | Unreadable:
     for item in items:
         if isinstance(item, Unreadable):
             return item
-        if isinstance(item, list | tuple) or getattr(item, "ndim", 0):
+        if isinstance(item, list | tuple) or getattr(item, "shape", ()) != ():
             if isinstance(array := _as_array(item), Unreadable):
                 return array
             rows.append(array.ravel().tolist() or [np.nan])
