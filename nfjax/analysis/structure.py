@@ -62,6 +62,12 @@ class Structure:
     signs: bool = False
     # The modal path takes its integrals on so many points, where that is as accurate.
     quadrature: int = 0
+    # The run asks for Heun's method.
+    heun: bool = False
+    # A function tests the time for equality.
+    impulses: bool = False
+    # How often a step draws the noise inside a rate that it does not resolve.
+    unresolved_draws: int = 0
 
 
 def survey(model: Model) -> Survey:

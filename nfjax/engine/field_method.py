@@ -17,10 +17,12 @@ from nfjax.engine.autodiff.trajectory import repeat
 from nfjax.engine.drawn_stimuli import DrawnStimuli
 from nfjax.engine.field_process import FieldProcess
 from nfjax.engine.method import Method, Setup
+from nfjax.engine.noise.inside import UnresolvedNoise
 from nfjax.engine.noise.modulation import Modulation
 from nfjax.engine.noise.sources import Deviates
 from nfjax.engine.path import Path
 from nfjax.engine.starts import Starts, Traits
+from nfjax.engine.step_times import StepTimes
 from nfjax.engine.steppers import stepper_for
 from nfjax.model.functions import Scalar
 from nfjax.model.network import Model
@@ -51,7 +53,8 @@ class FieldMethod(Method):
     def build(self, model: Model, setup: Setup) -> FieldProcess:
         """For reverse mode, the clock's counts must be Python integers."""
         clock, structure, tracker = setup.clock, setup.structure, setup.tracker
-        dt, stepper = jnp.asarray(clock.dt, float), stepper_for(model)
+        dt = jnp.asarray(clock.dt, float)
+        stepper = stepper_for(model, structure)
         # The drive's steps add up to its integral, and any other signal is centred on t.
         velocity = by_steps(model.velocity, dt, stepper.centred * dt / 2)
         model = by_steps(with_fields(model, velocity=velocity), dt, dt / 2)
@@ -73,7 +76,11 @@ class FieldMethod(Method):
             (model.names, model.variable_names, tracker.labels(model) * tracker.has_positions),
             structure.undithered,
             Modulation(model, structure),
+            StepTimes(dt, structure.impulses, bool(model.stimuli)),
             stimuli=DrawnStimuli(model) if model.stimuli else None,
+            unresolved=UnresolvedNoise(model, structure, dt)
+            if structure.unresolved_draws
+            else None,
         )
         targets = Placement(model).positions[None] if model.items else None
         state = process.state_of(path.encode(initial_fields(model)), targets, Traits())

@@ -17,13 +17,15 @@ from nfjax.analysis.delays import Past
 from nfjax.analysis.time_courses import Clock
 from nfjax.engine import window
 from nfjax.engine.drawn_stimuli import DrawnStimuli
+from nfjax.engine.noise.inside import Swings, UnresolvedNoise
 from nfjax.engine.noise.modulation import Modulation
 from nfjax.engine.noise.sources import Deviates, Pairs
 from nfjax.engine.path import Instant, Path, Unknowns
 from nfjax.engine.process import ALIVE, DEAD, DIVERGED, Observation, Process
 from nfjax.engine.settings import Run
 from nfjax.engine.starts import Starts, Traits
-from nfjax.engine.steppers import Stepped, Stepper
+from nfjax.engine.step_times import StepTimes
+from nfjax.engine.steppers import Stage, Stepped, Stepper
 from nfjax.equations.field import ByLayer
 from nfjax.equations.synapses import Filters
 from nfjax.model.domains.base import Domain, Fields
@@ -58,10 +60,12 @@ class FieldProcess(Process):
     labels: tuple[tuple[str, ...], ...] = eqx.field(static=True)  # of layers, variables and tracks
     undithered: tuple[int, ...] = eqx.field(static=True)
     modulation: Modulation
+    times: StepTimes
     slack: Float[Array, ""] | None = None
     first: FieldState | None = None
     starts: Starts | None = None
     stimuli: DrawnStimuli | None = None
+    unresolved: UnresolvedNoise | None = None
     # Holds a diverged trial at the ceiling, since an infinite one would spoil every gradient.
     clipped: bool = eqx.field(static=True, default=False)
 
@@ -130,11 +134,15 @@ class FieldProcess(Process):
 
     def _noisy_step(self, state: FieldState, stream: Stream) -> FieldState:
         noise, deviates = self.deviates.draw(state.noise or {}, self.path.channels(), stream)
-        increments = self.path.increments(deviates)
-        if self.starts:
-            quiet = stream.step < self.clock.noise_from
-            increments = jax.tree.map(lambda increment: jnp.where(quiet, 0, increment), increments)
+        increments = self._increments(deviates, stream)
         return self.advance(state._replace(noise=noise), stream.step, increments, stream)
+
+    def _increments(self, deviates: Pairs, stream: Stream) -> tuple[PyTree, ...]:
+        increments = self.path.increments(deviates)
+        if not self.starts:
+            return increments
+        quiet = stream.step < self.clock.noise_from
+        return jax.tree.map(lambda increment: jnp.where(quiet, 0, increment), increments)
 
     def _last_step(self, start: FieldState, stream: Stream) -> LastStep:
         # These steps all have the drift of the real one, which XLA computes once.
@@ -153,21 +161,9 @@ class FieldProcess(Process):
         increments: tuple[PyTree, ...] | None = None,
         stream: Stream | None = None,
     ) -> FieldState:
-        """No increments means no noise."""
-
-        def change(at: Unknowns, step: Array, past: Filters | None) -> Stepped:
-            now = self._instant(state._replace(unknowns=at, past=past), step, stream)
-            kicks, inside = (
-                self.modulation(at.own, increments, now, self.clock.dt) if increments else ((), {})
-            )
-            slope, views = self.path.drift(at, now._replace(extra=_summed(now.extra or {}, inside)))
-            total = jax.tree.map(lambda one: one * self.clock.dt, slope)
-            total = total._replace(own=tree_sum([total.own, kicks])) if kicks else total
-            return total, views, now.past.transforms if now.past else None
-
-        total, views, past = self.stepper(change, state.unknowns, step, state.past)
-        if self.starts:
-            total = total._replace(own=self.starts.pulsed(total.own, state.traits, step))
+        """Return the state one step on, without its observables. No increments means no noise."""
+        increment = partial(self._increment, state, step, increments, stream)
+        total, views, past = self.stepper(increment, state.unknowns, state.past)
         moved, residues = self._added(state, total)
         memory = self.follower.update(state.memory, views)
         if state.offset is not None and (self.stimuli or self.starts):
@@ -185,15 +181,55 @@ class FieldProcess(Process):
         state = state._replace(unknowns=moved, residues=residues, memory=memory, past=past)
         return self._follow(state._replace(step=reached))
 
-    def _instant(self, state: FieldState, step: Array, stream: Stream | None = None) -> Instant:
-        now = Instant(self.clock.time(step), self.origin(state), stream, state.traits.weights)
+    def _increment(
+        self,
+        state: FieldState,
+        step: Int[Array, ""],
+        increments: tuple[PyTree, ...] | None,
+        stream: Stream | None,
+        stage: Stage,
+    ) -> Stepped:
+        """Return F dt + G dW at one stage of a step."""
+        staged = state._replace(unknowns=stage.state, past=stage.past)
+        now = self._instant(staged, step, stream if stage.with_spikes else None, stage.at_end)
+        kicks: tuple[PyTree, ...] = ()
+        if increments and stream:
+            kicks, inside = self.modulation(stage.noise_state.own, increments, now, self.clock.dt)
+            swings = self._swings(stage, now, stream)
+            now = now._replace(extra=_summed(now.extra or {}, inside), swings=swings)
+        slope, views = self.path.drift(stage.state, now)
+        change = jax.tree.map(lambda rate: rate * self.clock.dt, slope)
+        if kicks:
+            change = change._replace(own=tree_sum([change.own, kicks]))
+        if self.starts:
+            change = change._replace(own=self.starts.pulsed(change.own, state.traits, step))
+        return Stepped(change, views, now.past.transforms if now.past else None)
+
+    def _swings(self, stage: Stage, now: Instant, stream: Stream) -> Swings | None:
+        if (unresolved := self.unresolved) is None:
+            return None
+
+        def inputs(draw: Array) -> ByLayer:
+            deviates = unresolved.deviates(self.path.channels(), stream, draw)
+            increments = self._increments(deviates, stream)
+            return self.modulation(stage.noise_state.own, increments, now, self.clock.dt)[1]
+
+        return Swings(unresolved.draws, inputs)
+
+    def _instant(
+        self, state: FieldState, step: Array, stream: Stream | None = None, at_end: bool = False
+    ) -> Instant:
+        """Return the instant at the start of a step, or at its end."""
+        t = self.times.just_before(step + 1) if at_end else self.times.just_after(step)
+        now = Instant(t, self.origin(state), stream, state.traits.weights)
         extra = self.starts.inputs(state.traits, step) if self.starts else {}
         if self.stimuli and state.traits.stimuli is not None:
             extra = _summed(extra, self.stimuli.inputs(state.traits.stimuli, now.t, now.origin))
         now = now._replace(extra=extra, noise_from=self.clock.noise_from)
         if state.past:
-            past = self.path.remember(state.unknowns, now._replace(past=Past(state.past, step)))
-            now = now._replace(past=Past(past or {}, step))
+            slot = step + 1 if at_end else step
+            past = self.path.remember(state.unknowns, now._replace(past=Past(state.past, slot)))
+            now = now._replace(past=Past(past or {}, slot))
         return now
 
     def _undithered(self, unknowns: Unknowns) -> Unknowns:
@@ -246,7 +282,7 @@ class FieldProcess(Process):
         def offsets() -> tuple[Array, Array]:
             assert self.stimuli is not None and state.traits.stimuli is not None
             offset, places = self.stimuli.offsets(
-                self.stimuli.moved(state.traits.stimuli, self.clock.time(step)), reading().position
+                self.stimuli.moved(state.traits.stimuli, self.times.at(step)), reading().position
             )
             offset = self.follower.within_period(state.memory, offset)
             return offset.transpose(2, 0, 1), places.transpose(2, 0, 1)
@@ -255,7 +291,7 @@ class FieldProcess(Process):
         trials = len(jax.tree.leaves(state.unknowns.own)[0])
         (layers, variables, tracks), origin = self.labels, self.origin(state)
         return Scene(
-            self.clock.time(step),
+            self.times.at(step),
             self.domain,
             layers,
             variables,

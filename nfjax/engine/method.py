@@ -38,12 +38,12 @@ class Setup(eqx.Module):
 
     @property
     def features(self) -> Features:
-        early = (
-            {}
-            if self.clock.noise_steps is None
-            else {"run.noise_from": "noise begins before t = 0"}
-        )
-        return features_of(self.tracker, *self.observers) | early
+        features = features_of(self.tracker, *self.observers)
+        if self.clock.noise_steps is not None:
+            features["run.noise_from"] = "noise begins before t = 0"
+        if self.structure.heun:
+            features["run.method"] = 'run.method is "heun"'
+        return features
 
 
 class Method(abc.ABC):

@@ -11,6 +11,7 @@ from nfjax._core.numerics import Values
 from nfjax._core.streams import Stream
 from nfjax.analysis.delays import Past
 from nfjax.analysis.structure import Structure
+from nfjax.engine.noise.inside import Swings
 from nfjax.engine.noise.sources import Channels, Pairs
 from nfjax.equations.dense import Dense
 from nfjax.equations.synapses import Filters
@@ -38,6 +39,7 @@ class Instant(NamedTuple):
     past: Past | None = None  # it holds this instant too
     extra: Mapping[int, Array] | None = None  # input that differs between trials, by layer
     noise_from: int | Values = 0  # the first step with spikes
+    swings: Swings | None = None  # of the noise inside rates, about its mean over the step
 
 
 class Path(eqx.Module):

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 
 from nfjax._core.errors import InputError
 from nfjax.analysis.structure import Structure, Survey, find_structure
+from nfjax.analysis.switches import switching_functions
 from nfjax.engine.method import Method, Setup
 from nfjax.engine.methods import EQUATIONS, PATHS
+from nfjax.engine.noise.inside import draws_needed
 from nfjax.engine.rounding import undithered_rows
 from nfjax.engine.settings import Run
 from nfjax.observe.observable import Observer
@@ -45,6 +47,20 @@ class Plan:
         return EQUATIONS.get(self.equation) or PATHS[self.path]
 
 
+def with_stepping(
+    structure: Structure, surveys: Sequence[Survey], runs: Sequence[Run]
+) -> Structure:
+    """Return the structure with what a step must do for these models, each under its run."""
+    # A sweep's points differ only in their numbers, so the first speaks for all.
+    switching = switching_functions(surveys[0].model)
+    return replace(
+        structure,
+        heun=runs[0].method == "heun",
+        impulses=any(function.is_impulse for function in switching),
+        unresolved_draws=draws_needed(surveys, runs),
+    )
+
+
 def make_plan(
     surveys: Sequence[Survey],
     tracker: Tracker,
@@ -55,7 +71,9 @@ def make_plan(
     asked, passed_over = runs[0].path, dict[str, str]()
     structure = find_structure(surveys, [run.dt for run in runs])
     structure = replace(
-        structure, undithered=undithered_rows(surveys, runs), signs=runs[0].increments == "signs"
+        with_stepping(structure, surveys, runs),
+        undithered=undithered_rows(surveys, runs),
+        signs=runs[0].increments == "signs",
     )
     for path in PATHS.values() if asked == "auto" else [PATHS[asked]]:
         setups = (Setup(tracker, observers, run._clock(), structure) for run in runs)

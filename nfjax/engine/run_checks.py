@@ -1,6 +1,7 @@
 """Checks of a model against a run's settings, made before any simulation."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +31,8 @@ MAX_DELAYED_VALUES = 2**24
 def check_run(
     survey: Survey, tracker: Tracker, run: Run, observers: tuple[Observer, ...] = ()
 ) -> None:
-    model, structure = survey.model, find_structure([survey])
+    model = survey.model
+    structure = replace(find_structure([survey]), heun=run.method == "heun")
     equation, setup = (
         EQUATIONS.get(run.equation),
         Setup(tracker, observers, run._clock(), structure),

@@ -56,14 +56,24 @@ def _check_feedback(survey: Survey, structure: Structure, run: Run) -> None:
         calm = np.abs(states[2] - states[1]).max() <= RESTLESS * np.abs(states[2]).max()
         harmless = calm and max(map(abs, later)) * run.dt <= 1
         for rate in later if harmless else [at_start, *later]:
-            if rate.real < 0 and abs(rate) * run.dt > 1 and abs(1 + rate * run.dt) > 1:
-                limit = -2 * rate.real / abs(rate) ** 2
+            limit = _longest_stable_step(rate, run.method) if rate.real < 0 else np.inf
+            if abs(rate) * run.dt > 1 and run.dt > limit:
                 raise InputError(
                     "run.dt",
                     f"{run.dt:g} is unstable: the connections give a mode of rate "
                     f"{abs(rate):.3g}, which needs dt below {limit:.3g}",
                     f"Use a dt well below that, such as {limit / 5:.1g}, {_OVERRIDE}",
                 )
+
+
+def _longest_stable_step(rate: complex, method: str) -> float:
+    """Return the step at which a damped mode of this rate is no longer damped."""
+    cosine = rate.real / abs(rate)
+    if method == "euler":  # |1 + z| = 1, for z = rate dt
+        return -2 * cosine / abs(rate)
+    # |1 + z + z^2 / 2| = 1 is this cubic in |z|, which has one real root.
+    roots = np.roots([1 / 4, cosine, 2 * cosine**2, 2 * cosine])
+    return float(roots[np.abs(roots.imag).argmin()].real / abs(rate))
 
 
 @setup_jit

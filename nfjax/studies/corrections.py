@@ -10,6 +10,7 @@ import numpy as np
 
 from nfjax.model.signals import Signal
 from nfjax.studies.job import Point
+from nfjax.studies.moved_edges import has_moved_edge
 
 
 def _has_trace(point: Point) -> bool:
@@ -33,10 +34,17 @@ def _repeated_last_row(point: Point) -> bool:
     return own_rows and point.experiment.run.estimator == "multilevel"
 
 
+def _has_unresolved_noise(point: Point) -> bool:
+    """Return whether noise inside a rate swings within a step, which its mean once hid."""
+    return point.plan.structure.unresolved_draws > 0
+
+
 CORRECTIONS: tuple[tuple[int, Callable[[Point], bool]], ...] = (
     (2, _has_trace),
     (2, _has_extreme_unit),
     (2, _could_stall),
+    (3, has_moved_edge),
+    (3, _has_unresolved_noise),
     (3, _repeated_last_row),
 )
 

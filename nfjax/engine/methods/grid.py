@@ -71,9 +71,12 @@ class GridPath(Path):
         views = tuple(self._view(k, rate, fields[k], now) for k, rate in enumerate(firing))
         sent, trains = self._sent(fields, firing, now)
         currents = self._currents(sent, fields, firing, now)
-        return Unknowns(
-            self.equation.slopes(currents, fields, firing, now.t, now.origin, trains)
-        ), views
+
+        def slopes_at(currents: Fields) -> Fields:
+            return self.equation.slopes(currents, fields, firing, now.t, now.origin, trains)
+
+        slopes = now.swings.averaged(slopes_at, currents) if now.swings else slopes_at(currents)
+        return Unknowns(slopes), views
 
     def inputs(self, unknowns: Unknowns, now: Instant) -> Fields:
         firing = self.equation.firing(fields := unknowns.own)

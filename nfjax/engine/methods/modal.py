@@ -53,7 +53,7 @@ FEWEST_VALUES = 128
 # The models that stay linear in a few harmonics of the ring.
 LINEAR_FEATURES = named("""
     ring layer.timed_input drive.timed connection.delay connection.speed item
-    stimulus stimulus.endless stimulus.moving noise.tau noise.envelope run.noise_from
+    stimulus stimulus.endless stimulus.moving noise.tau noise.envelope run.noise_from run.method
 """)
 
 

@@ -87,7 +87,7 @@ class PhaseMethod(Method):
         ring line torus layer.smooth_rate layer.pointwise_rate layer.variables layer.feedback
         layer.output connection.delay noise.white noise.multiplicative spikes weights disorder
         track.bump track.bumps track.each track.front track.lattice track.threshold
-        layer.rate_form spikes.plastic
+        layer.rate_form spikes.plastic run.method
     """)
 
     def cost(self, model: Model, structure: Structure) -> float:

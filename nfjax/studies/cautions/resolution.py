@@ -14,8 +14,8 @@ from nfjax.model.signals import signals_in
 from nfjax.studies.job import Point
 from nfjax.theory.steady.profiles import Grid, sampled
 
-# The longest step, as a share of tau. Euler's error in a decay rate is half of it.
-LONG_STEP = 0.2
+# The longest step by run.method, as a share of tau. Each is then about 10% off in a decay rate.
+LONG_STEP = {"euler": 0.2, "heun": 0.6}
 # A function is not resolved if the upper half of its harmonics reach this share of the largest.
 UNRESOLVED = 0.05
 FEWEST_CELLS = 6
@@ -59,7 +59,7 @@ def coarseness(point: Point) -> dict[str, str]:
     """A sentence for each key that looks too coarse."""
     model, run, samples = point.experiment.model, point.experiment.run, point.survey.samples
     notes = {}
-    if run.dt > LONG_STEP * (tau := min(float(row.tau) for row in model.rows)):
+    if run.dt > LONG_STEP[run.method] * (tau := min(float(row.tau) for row in model.rows)):
         notes["dt"] = f"run.dt is {run.dt / tau:.0%} of the shortest tau, which biases rates."
     for one in model.stimuli:
         first, last = float(one.start) / run.dt, min(float(one.end), run.duration) / run.dt

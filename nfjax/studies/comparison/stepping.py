@@ -12,11 +12,12 @@ NOTABLE = 0.03
 
 
 def step_notes(prediction: Prediction, experiment: Experiment) -> list[str]:
-    """Heun's method, which Stratonovich noise takes, has no error of first order."""
+    """Heun's method, which Stratonovich noise always takes, has no error of first order."""
     run = experiment.run
     if (
         isinstance(prediction, PlanePrediction)
         or run.equation != "field"
+        or run.method == "heun"
         or experiment.model.stratonovich
     ):
         return []

@@ -124,8 +124,11 @@ def _expected_fields(
     velocity, rate = np.nanmean(prediction.velocity), np.nanmean(prediction.variance_rate)
     moves = generator.normal(velocity * run.duration, np.sqrt(rate * run.duration), len(starts))
     profile = pattern.grid.resampled(pattern.state.profile[: len(model.layers)], grid.points)
+    # The theory takes Euler steps. Heun's are nearly exact, as many shorter ones would be.
+    parts = 64 if run.method == "heun" else 1
+    shape_noise = shape_variance(prediction.motion, grid, run.dt / parts, run.steps * parts)
     mean, variance = (
         grid.shifted(np.repeat(one[None], len(starts), axis=0), (starts + moves)[:, None])
-        for one in (profile, shape_variance(prediction.motion, grid, run.dt, run.steps))
+        for one in (profile, shape_noise)
     )
     return generator.normal(mean, np.sqrt(np.maximum(variance, 0)))
