@@ -16,7 +16,7 @@ from helpers import bump_model, short_run
 
 import nfjax as nf
 from nfjax.config.load import job_of
-from nfjax.engine.ensemble import loop, runner
+from nfjax.engine.ensemble import loop, recorder
 from nfjax.engine.ensemble.blocks import Demand, lay_out
 from nfjax.engine.ensemble.campaign import Campaign
 from nfjax.runs import cluster, store
@@ -82,7 +82,7 @@ def test_reducing_on_the_device_keeps_float64(monkeypatch):
         [nf.Measure("u_", "u + 1e3", covariance=True)],
     )
     on_host = nf.simulate(bump_model(16), run, observe=observe)
-    monkeypatch.setattr(runner, "FEW_VALUES", 0)
+    monkeypatch.setattr(recorder, "FEW_VALUES", 0)
     xr.testing.assert_allclose(
         nf.simulate(bump_model(16), run, observe=observe), on_host, rtol=1e-9, atol=1e-13
     )

@@ -1,11 +1,12 @@
 """Reduces a block's observations to a batch, in float64."""
 
+import math
 from collections import defaultdict
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from nfjax._core.compiling import loop_jit
 from nfjax._core.numerics import Values, namespace
@@ -20,6 +21,9 @@ from nfjax.observe.pairs import PAIRS, pair_moments
 from nfjax.observe.quantity import Quantity
 
 MAX_EXAMPLE_FRAMES = 400
+# On a CPU, NumPy reduces fewer values than this in less time than compiling would take.
+FEW_VALUES = 2**24
+WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
 def example_records(run: Run) -> np.ndarray:
@@ -28,15 +32,31 @@ def example_records(run: Run) -> np.ndarray:
     return np.arange(0, count, -(-count // MAX_EXAMPLE_FRAMES))
 
 
-def _reduced(
+def reduces_on(device: jax.Device, run: Run, quantities: tuple[Quantity, ...]) -> bool:
+    """Tell whether the device reduces the run's observations itself, rather than NumPy."""
+    rows = sum(math.prod(quantity.shape) for quantity in quantities)
+    values = run.trials * len(run.record_steps) * rows
+    return device.platform in WITH_FLOAT64 and (device.platform != "cpu" or values > FEW_VALUES)
+
+
+class Reduced(NamedTuple):
+    """All that is needed of some records. Only this much leaves the device."""
+
+    statistics: dict[str, Values]  # by their names in a flat batch
+    paths: Readings  # of the kept trials
+    latest: dict[str, Values]  # every trial's last reading, of each quantity with a histogram
+
+
+def reduce_records(
     seen: Observation,
     memory: Memory,
     real: Values,
     count: int,
     quantities: tuple[Quantity, ...],
     lasting: bool,
-) -> tuple[dict[str, Values], Readings, Memory]:
-    """The statistics of `count` records, by their names in a flat batch, and the readings."""
+    kept: int,
+) -> tuple[Reduced, Memory]:
+    """Reduce `count` records of the `real` trials, and keep the first `kept` trials' paths."""
     seen = jax.tree.map(lambda one: one[:count], seen)
     found, status, memory = readings(seen, memory, relative_keys(quantities), lasting)
     xp = namespace(status)
@@ -47,13 +67,13 @@ def _reduced(
     for key in (one.key for one in quantities if one.covariance):
         moments[PAIRS + key] = pair_moments(xp.where(real, found[key], np.nan))
     parts = {f"moments/{name}": xp.stack(one) for name, one in moments.items()}
-    return parts | {"diverged": ((status == DIVERGED) & real).sum(axis=-1)}, found, memory
+    parts["diverged"] = ((status == DIVERGED) & real).sum(axis=-1)
+    paths = {name: values[..., :kept] for name, values in found.items()}
+    binned = [quantity.key for quantity in quantities if quantity.bins is not None]
+    return Reduced(parts, paths, {key: found[key][-1] for key in binned}), memory
 
 
-@loop_jit
-def _on_device(*arguments: PyTree) -> PyTree:
-    parts, found, memory = _reduced(*arguments[:-1])
-    return parts, found if arguments[-1] else {}, memory
+_reduce_on_device = loop_jit(reduce_records)
 
 
 class Recorder:
@@ -77,22 +97,15 @@ class Recorder:
             np.arange(seen.status.shape[-1]) < self.size,
         )
         snapshots, seen = seen.snapshot, seen._replace(snapshot={})
+        arguments = self.memory, real, count, self.quantities, lasting, self.paths
         if self.on_device:
             with jax.enable_x64(True):
-                whole = bool(self.paths or (last and binned))
-                parts, found, self.memory = _on_device(
-                    seen, self.memory, real, count, self.quantities, lasting, whole
-                )
+                reduced, self.memory = _reduce_on_device(seen, *arguments)
         else:
-            parts, found, self.memory = _reduced(
-                jax.device_get(seen), self.memory, real, count, self.quantities, lasting
-            )
-        parts, found = jax.device_get((parts, found))
+            reduced, self.memory = reduce_records(jax.device_get(seen), *arguments)
+        parts, paths = jax.device_get((reduced.statistics, reduced.paths))
         for name in (*seen.measures, "displacement"):
-            values = found.get(name, np.empty((*parts[f"moments/{name}"].shape[1:], 0)))
-            parts[f"kept/path/{name}"] = (
-                values[..., : self.paths].transpose(2, 0, 1).astype(run.precision)
-            )
+            parts[f"kept/path/{name}"] = paths[name].transpose(2, 0, 1).astype(run.precision)
         due = self.frames[(self.frames >= self.record) & (self.frames < self.record + count)]
         for name, values in snapshots.items():
             taken = (
@@ -104,7 +117,7 @@ class Recorder:
             parts[f"kept/snapshot/{name}"] = taken.swapaxes(0, 1)[: self.fields].copy()
             parts[f"example/{name}"] = taken[due - self.record, 0]
         for one in binned if last else ():
-            rows = found[one.key][-1, :, : self.size]
+            rows = np.asarray(reduced.latest[one.key])[:, : self.size]
             parts[f"histograms/{one.key}"] = np.array(
                 [np.histogram(row, np.asarray(one.bins))[0] for row in rows]
             )

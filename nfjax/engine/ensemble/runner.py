@@ -1,6 +1,5 @@
 """Runs batches of trials on one device."""
 
-import math
 import threading
 import time
 from collections.abc import Callable
@@ -18,7 +17,7 @@ from nfjax.engine.ensemble.batches import Arrays, Batch
 from nfjax.engine.ensemble.loop import Loop
 from nfjax.engine.ensemble.pacing import PIECE_SECONDS
 from nfjax.engine.ensemble.provenance import PROBE_STEPS, Maker, Probe
-from nfjax.engine.ensemble.recorder import Recorder
+from nfjax.engine.ensemble.recorder import Recorder, reduces_on
 from nfjax.engine.ensemble.segments import Segment
 from nfjax.engine.process import Process
 from nfjax.engine.settings import Run
@@ -26,10 +25,7 @@ from nfjax.observe.quantity import Quantity
 from nfjax.release import RELEASE
 
 PROBE_VALUES = 61
-# On a CPU, NumPy reduces fewer values than this in less time than compiling would take.
-FEW_VALUES = 2**24
 DRAFT_SECONDS = 120
-WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 # Called, from any thread, with a number of trial-steps just finished.
 Progress = Callable[[int], None]
@@ -84,14 +80,7 @@ class Runner:
             device,
             min(max(self.run.keep_fields, 1), self.block),
         )
-        values = (
-            self.run.trials
-            * len(self.run.record_steps)
-            * sum(math.prod(one.shape) for one in self.quantities)
-        )
-        self.on_device = device.platform in WITH_FLOAT64 and (
-            device.platform != "cpu" or values > FEW_VALUES
-        )
+        self.on_device = reduces_on(device, self.run, self.quantities)
         # This also compiles the loop once, before the threads would each do so.
         self.maker = Maker((RELEASE,), work.revision, self._probe())
 
