@@ -12,16 +12,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from nfjax._core.errors import InputError
-from nfjax._core.numerics import contract
+from nfjax._core.numerics import Values, contract
 from nfjax._core.streams import PADDING, Purpose, Stream
 from nfjax.engine.ensemble.batches import Batch
 from nfjax.engine.ensemble.runner import Runner, Supervision, Work
 from nfjax.engine.ensemble.segments import settling_segments
+from nfjax.engine.estimators.head_counts import count_by_weight
 from nfjax.engine.field_process import FieldProcess, FieldState, map_trials
-from nfjax.engine.process import Observation, Process
+from nfjax.engine.process import DIVERGED, Observation, Process
 from nfjax.engine.settings import Run
 from nfjax.observe.circular import CHARTS, in_charts
 from nfjax.observe.estimates import Gram
@@ -32,6 +33,7 @@ from nfjax.observe.trackers.plane import DIAGONALS
 # Of progress. Trials that have reached the event have one more, and so do those that have diverged.
 BINS = 22
 WEIGHT = "trials_weight"
+HAS_DIVERGED = "trials_diverged"
 LARGEST_GROUP, SMALLEST_GROUP, FEWEST_GROUPS = 512, 64, 16
 
 
@@ -84,6 +86,8 @@ class SplittingProcess(Process):
     event: int = eqx.field(static=True)  # which of the observers
     relative: frozenset[str] = eqx.field(static=True)
     lead_steps: int = eqx.field(static=True)  # the field's, before t = 0
+    # For each of the first trials, the number of the trial whose start it takes.
+    deal: UInt32[Values, " dealt"] | None = None
 
     @property
     def unrolled(self) -> int:
@@ -108,8 +112,15 @@ class SplittingProcess(Process):
         values = seen.measures | {"displacement": seen.position}
         return {name: value.T for name, value in values.items() if name in self.relative}
 
+    def _dealt(self, stream: Stream) -> Stream:
+        if self.deal is None:
+            return stream
+        dealt = jnp.asarray(self.deal)[jnp.minimum(stream.trials, len(self.deal) - 1)]
+        trials = jnp.where(stream.trials < len(self.deal), dealt, stream.trials)
+        return replace(stream, trials=trials)
+
     def start(self, stream: Stream) -> SplitState:
-        field = self.field.start(stream)
+        field = self.field.start(self._dealt(stream))
         weight = jnp.where(stream.trials == PADDING, 0.0, 1.0)
         return SplitState(field, weight, self._origins(field))
 
@@ -135,6 +146,7 @@ class SplittingProcess(Process):
     def observe(self, state: SplitState, snapshots: int) -> Observation:
         seen = self.field.observe(state.field, snapshots)
         values = seen.measures | {"displacement": seen.position, WEIGHT: state.weight[None]}
+        values[HAS_DIVERGED] = (seen.status == DIVERGED).astype(state.weight.dtype)
         values |= {name: values[name] - one.T for name, one in state.origins.items()}
         return seen._replace(position=values.pop("displacement"), measures=values)
 
@@ -210,12 +222,19 @@ class _SplittingRunner(Runner):
             if quantity.period:
                 charts = in_charts(values / quantity.period)
                 sums[f"0/{CHARTS}{quantity.key}"] = _group_sums(charts, weights, starts)
-        # Copies crowd toward the event, so their weights say how many trials would be alive.
-        alive = np.minimum(
-            sums["0/displacement"][..., 0, 1].round().astype(int), size - batch.diverged
-        )
-        moments = batch.moments | {"displacement": batch.displacement._replace(count=alive)}
-        return replace(batch.keeping(0), moments=moments, sums=sums, design=design)
+        if process.deal is not None:
+            design["shuffled"] = np.array(len(process.deal))
+        return replace(self._by_weight(batch, weights).keeping(0), sums=sums, design=design)
+
+    def _by_weight(self, batch: Batch, weights: Float[np.ndarray, "trials times 1"]) -> Batch:
+        """Return the batch with counts of plain trials, since copies crowd toward the event."""
+        group = self.plan.process.group
+        lost = count_by_weight(np.isnan(batch.paths()), weights, batch.first, group)
+        diverged = count_by_weight(batch.paths(HAS_DIVERGED) > 0, weights, batch.first, group)
+        moments = {key: value for key, value in batch.moments.items() if key != HAS_DIVERGED}
+        moments["displacement"] = batch.displacement._replace(count=batch.trials - lost)
+        kept = {key: value for key, value in batch.kept.items() if key != f"path/{HAS_DIVERGED}"}
+        return replace(batch, moments=moments, kept=kept, diverged=diverged)
 
 
 def _group_sums(

@@ -12,6 +12,7 @@ from nfjax.engine.estimators.splitting import (
     SplittingProcess,
 )
 from nfjax.engine.field_process import FieldProcess
+from nfjax.studies.estimation.listed_starts import count_shuffled, shuffled_numbers
 from nfjax.studies.estimation.request import Prepared, Request
 
 # Trials are resampled about this often, as a share of the shortest tau.
@@ -40,14 +41,15 @@ def splitting(request: Request) -> Prepared:
         key=lambda k: abs(math.log(k / wanted)),
     )
     relative = frozenset(relative_keys(experiment.quantities))
-    found = SplittingProcess(process, steps, size, event, relative, process.lead(run))
+    shuffled = count_shuffled(request, size)
+    deal = shuffled_numbers(run.seed, shuffled) if shuffled else None
+    found = SplittingProcess(process, steps, size, event, relative, process.lead(run), deal)
 
     def describe(ensemble: Batch) -> str:
         return (
             f"Splitting toward {aim.removesuffix('_reached')}: {-(-ensemble.trials // size):,} "
             f"groups of {size} trials, "
-            f"resampled every {steps} steps. Counts of live trials are estimated from their "
-            "weights."
+            f"resampled every {steps} steps. Counts of trials are estimated from their weights."
         )
 
     layout = request.layout._replace(block=max(request.layout.block // size, 1) * size)
