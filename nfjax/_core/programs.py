@@ -51,17 +51,17 @@ def _inner(value: object) -> Iterator[Jaxpr | ClosedJaxpr]:
             yield one
 
 
-def _equations(program: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
+def equations_in(program: Jaxpr | ClosedJaxpr) -> Iterator[JaxprEqn]:
     for equation in program.eqns:
         yield equation
         for value in equation.params.values():
             for inner in _inner(value):
-                yield from _equations(inner)
+                yield from equations_in(inner)
 
 
 def has_own_rule(program: ClosedJaxpr) -> bool:
     """Whether its derivative depends on Python code that the program does not show."""
-    return any(one.primitive.name.startswith("custom_") for one in _equations(program))
+    return any(one.primitive.name.startswith("custom_") for one in equations_in(program))
 
 
 def _content(value: object) -> object:
@@ -97,7 +97,7 @@ def hidden_code(program: ClosedJaxpr) -> str | None:
     """The name of an operation that does more than the program shows, such as a host callback."""
     modules = [one for name, one in list(sys.modules.items()) if name.startswith("jax._src.")]
     own = {id(one) for module in modules for one in vars(module).values()}
-    for equation in _equations(program):
+    for equation in equations_in(program):
         name = equation.primitive.name
         foreign = id(equation.primitive) not in own or "callback" in name or name == "ffi_call"
         if foreign or equation.effects or None in map(_plain, _settings(equation)):
@@ -184,7 +184,7 @@ def call_safely(function: Callable[..., ArrayLike], *point: Array) -> Array:
     taken forward and by itself, so the branch that a `where` leaves out does no harm either.
     """
     traced = jax.make_jaxpr(lambda *at: jnp.asarray(function(*at)))(*point)
-    constants, names = own_constants(traced), {one.primitive.name for one in _equations(traced)}
+    constants, names = own_constants(traced), {one.primitive.name for one in equations_in(traced)}
     # A rule for reverse mode alone allows no forward slope.
     if not names & _FRAGILE or "custom_vjp_call" in names or traced.out_avals[0].dtype.kind != "f":
         return jax.core.eval_jaxpr(traced.jaxpr, constants, *point)[0]  # type: ignore[no-any-return]

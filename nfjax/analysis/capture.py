@@ -86,7 +86,7 @@ def _scalar_form(slot: Slot, function: Function) -> tuple[Callable[..., Array], 
     return call, leaves
 
 
-def _trace(function: Callable[..., PyTree], arguments: Sequence[ArrayLike]) -> ClosedJaxpr:
+def trace_afresh(function: Callable[..., PyTree], arguments: Sequence[ArrayLike]) -> ClosedJaxpr:
     shapes = [jax.ShapeDtypeStruct(np.shape(one), jnp.result_type(one)) for one in arguments]
     # A new lambda and no jit, since JAX would answer from its cache for functions that it knows.
     with jax.disable_jit():
@@ -98,7 +98,7 @@ def _own_slopes(
 ) -> list[ClosedJaxpr]:
     if has_own_rule(seen):
         with suppress(TypeError, ValueError, NotImplementedError):  # it has no gradient
-            return [_trace(jax.grad(function, range(len(arguments))), arguments)]
+            return [trace_afresh(jax.grad(function, range(len(arguments))), arguments)]
     return []
 
 
@@ -120,7 +120,7 @@ def _checked_trace(
         "real number, with jax.numpy instead of numpy or math, and jnp.where instead of if"
     )
     try:
-        traced = _trace(call, arguments)
+        traced = trace_afresh(call, arguments)
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         raise InputError(slot.key, f"JAX cannot trace this function ({reason})", cure) from error
@@ -208,7 +208,7 @@ def capture_builder(build: Build, example: ArrayLike) -> CapturedBuilder:
 
     with in_setup():
         try:
-            key = fingerprint(_trace(everything, [example, 0.5]), opaque=False), *found
+            key = fingerprint(trace_afresh(everything, [example, 0.5]), opaque=False), *found
         except (TypeError, InputError):  # it needs plain numbers, as differences of a theory give
             key = content_of(captured(build(example)))
     return CapturedBuilder(build, key)

@@ -13,9 +13,8 @@ from nfjax._core.numerics import Values, with_array_leaves
 from nfjax.config.build import Builder
 from nfjax.config.files import Document
 from nfjax.config.formulas.formula import names_in
-from nfjax.config.formulas.spatial_formula import jumping_names, parsed
+from nfjax.config.formulas.spatial_formula import parsed
 from nfjax.config.load import Config, document_at, experiment_at, parameters_at
-from nfjax.config.measures import Measure
 from nfjax.config.schema import validate_config
 from nfjax.engine.settings import choices
 from nfjax.model.functions import Scalar
@@ -91,14 +90,6 @@ def variation_of(config: Config, names: Sequence[str], values: Mapping[str, obje
             "Give them a parameter of their own",
             config._source,
         )
-    for one in (
-        one for one in experiment.observables if isinstance(one, Measure) and one.formula.smooth
-    ):
-        for name in _behind(list(jumping_names(parsed(one.formula.text))), document) & set(names):
-            cause = f"measure '{one.name}' jumps with it, and a derivative would miss that"
-            raise InputError(
-                name, cause, "Write a sigmoid for the jump, or sweep it", config._source
-            )
     if len(set(names)) < len(names):
         raise InputError("--wrt", "it repeats a parameter", "Name each once")
     vector = np.array([parameters[name] for name in names], float)

@@ -13,6 +13,7 @@ from nfjax.config.load import Config, experiment_at, sweep_axes
 from nfjax.observe.trackers.bump import Bump
 from nfjax.report import theory_report
 from nfjax.report.console import console
+from nfjax.studies.gradients.stored_slopes import check_theory_slopes
 from nfjax.studies.gradients.theory_slopes import theory_limits
 from nfjax.studies.job import describe, sweep_points
 from nfjax.theory.predict import predict
@@ -59,6 +60,7 @@ def _slopes(
     config: Config, wrt: list[str], values: dict[str, float], shape: tuple[int, ...]
 ) -> Document:
     variation = variation_of(config, wrt, values)
+    check_theory_slopes(variation, "--wrt")
     try:
         jacobian = theory_limits(variation, variation.vector)[1]
     except NoTheory as obstacle:

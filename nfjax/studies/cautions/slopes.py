@@ -30,7 +30,8 @@ def missing_slopes(
     ]:
         notes["slope.jumps"] = (
             f"There is no derivative of {', '.join(jumping)}. A value that changes in jumps has "
-            "none in a single trial. Write a sigmoid for the jump, or use a sweep."
+            "none in a single trial. Take differences between runs that have the same seed, as in "
+            "a sweep. A sigmoid in place of the jump helps only if many trials lie on its slope."
         )
     if np.any(ensemble.displacement.count[-1] < 2):
         notes["slope"] = (

@@ -8,6 +8,12 @@ from nfjax._core.errors import InputError
 from nfjax.engine.autodiff.tangent import slopes_of
 from nfjax.studies.comparison.distraction import later_stimuli
 from nfjax.studies.fitting.targets import Outcome
+from nfjax.studies.gradients.stored_slopes import (
+    check_theory_slopes,
+    refusal,
+    spoilt_quantities,
+    with_continuous_measures,
+)
 from nfjax.studies.gradients.theory_slopes import theory_limits
 from nfjax.studies.gradients.variation import Variation
 from nfjax.studies.job import Experiment
@@ -18,9 +24,19 @@ def simulated_outcome(variation: Variation, vector: np.ndarray, seed: int) -> Ou
     """Each point is checked and planned anew, since a fit may go far from its start."""
     run = variation.run._bare(seed=seed)
     here = replace(variation, vector=vector, run=run).checked()
-    ensemble = ensemble_of(here.point, None, None, here)[0]
+    # The search for jumps is made once, at the fit's start.
+    point = with_continuous_measures(here.point, variation)
+    jumping = set()
+    for flaw, quantity, _ in spoilt_quantities(point, variation):
+        if flaw.observable:
+            jumping.add(quantity.key)
+        elif not flaw.is_noise:
+            raise refusal(flaw, variation, "fit.parameters")
+    ensemble = ensemble_of(point, None, None, here)[0]
     moments, values, slopes = ensemble.moments, {}, {}
-    for one in (one for one in here.experiment.quantities if one.smooth):
+    for one in (
+        one for one in point.experiment.quantities if one.smooth and one.key not in jumping
+    ):
         found = slopes_of(one, ensemble)
         for statistic in ("mean", "variance"):
             if result := getattr(one, statistic):
@@ -42,6 +58,7 @@ def predicted_outcome(variation: Variation, vector: np.ndarray) -> Outcome:
             "the theory's long-time limits leave out stimuli after t = 0",
             'Use "simulation"',
         )
+    check_theory_slopes(variation, "fit.parameters")
     limits, jacobian = theory_limits(variation, vector)
     if variation.track.layers:
         model = variation.surveys[0].model

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -19,45 +20,46 @@ from nfjax._core.numerics import is_float, is_traced, with_array_leaves
 from nfjax._core.streams import seed_key
 from nfjax.analysis.arguments import built_alike, general_structure, hides_tracers, with_floats
 from nfjax.analysis.capture import Build, CapturedBuilder
+from nfjax.analysis.structure import survey
 from nfjax.engine.autodiff.pure import Statistics, ensemble_statistics
 from nfjax.engine.method import Method, Setup
 from nfjax.engine.process import Process
+from nfjax.engine.run_checks import check_run
 from nfjax.engine.settings import Run
 from nfjax.model.network import Model
-from nfjax.model.signals import signals_in
-from nfjax.model.stimuli import Stimulus
 from nfjax.observe.observable import Observe, as_observables
 from nfjax.observe.quantity import Quantity
 from nfjax.observe.trackers.item_tracker import default_tracker
 from nfjax.observe.trackers.tracker import Tracker
 from nfjax.studies.cautions import foreseen
+from nfjax.studies.gradients.flaws import examined_anew
+from nfjax.studies.gradients.guard import guarded_limits, guarded_statistics
+from nfjax.studies.gradients.held import (
+    WholeModel,
+    check_rows,
+    held_entries,
+    times_fit,
+    warning_of_held,
+    with_plain_held,
+)
 from nfjax.studies.gradients.reverse import reverse_block
 from nfjax.studies.gradients.theory_slopes import theory_limits, theory_values
 from nfjax.studies.gradients.variation import FromVector, Unchanging, Variation, as_vector, filled
 from nfjax.studies.job import Job
+from nfjax.theory.steady.pattern import NoTheory
 
 Source = Model | Build
-_DISPLACEMENT = "mean", "variance", "mean_se", "variance_se", "paths"
+_MOVING = "mean", "variance", "mean_se", "variance_se", "paths"
+# Under jit nothing can be raised, so these give NaN.
+_DECLINING = (NoTheory, InputError)
 OUTSIDE_PLAN = (
     "These statistics and their gradients are NaN, because this argument's model has a part that "
     "the example's lacks, such as a harmonic or a drive. Call make_ensemble with it as the example."
 )
-
-
-class _Anchored(eqx.Module):
-    """Gives a model the domain and the times of the example, which do not vary."""
-
-    example: PyTree
-
-    def __call__(self, model: Model) -> Model:
-        return eqx.tree_at(_anchors, model, self.example)
-
-
-def _anchors(model: Model) -> list[PyTree]:
-    # tree_at shows an empty tuple as a leaf, so these are found among the leaves.
-    stimuli = jax.tree.leaves(model.stimuli, lambda one: isinstance(one, Stimulus))
-    switches = [(one.start, one.stop) for one in stimuli if isinstance(one, Stimulus)]
-    return jax.tree.leaves([model.domain, switches, [one.time for one in signals_in(model)]])
+OUTSIDE_RUN = (
+    "These statistics and their gradients are NaN, because a stimulus, a seeding pulse or a signal "
+    "of this argument's model does not fit the run's times. `simulate` of that model says which."
+)
 
 
 def _vary(
@@ -77,7 +79,7 @@ def _vary(
             "Make this function once, outside jit and grad, and call it inside",
         )
     example: PyTree = with_array_leaves(source if at is None else at)
-    build: Build = _Anchored(_anchors(example)) if isinstance(source, Model) else source
+    build: Build = WholeModel() if isinstance(source, Model) else source
     with in_setup():
         track = track or default_tracker(build(example))
     variation = Variation(
@@ -87,18 +89,21 @@ def _vary(
         track,
         (),
         Unchanging(as_observables(observe)),
+        held_entries(example) if isinstance(source, Model) else None,
     )
-    return variation, build, with_floats(example)
+    arrays = with_floats(example)
+    return variation, build, with_plain_held(arrays, example) if at is None else arrays
 
 
 class EnsembleFunction:
     """A simulation as a JAX function, as `make_ensemble` gives it.
 
     Attributes:
-        example: The example argument, with its numbers as arrays.
+        example: The example argument, with the numbers that have gradients as arrays.
         times: The times of the records.
         path: How the latest call was computed, as in a `Plan`. Before any call it is the example's.
-        notes: The warnings that it has given about the model.
+        notes: The warnings that it has given about the model, and the reason for each derivative
+            that it has made NaN.
 
     Example:
         >>> import nfjax as nf
@@ -152,34 +157,65 @@ class EnsembleFunction:
         if (variation := untraced(self._variation.current)) is not self._variation:
             untraced(lambda: self._prepare(variation))
             told(self.notes)
-        argument = with_floats(argument, self.example)
-        point, ensemble = (
-            variation.point,
-            _Ensemble(run, self._block, variation.experiment.quantities),
-        )
+        given = argument
+        argument = _as_arrays(argument, self.example)
+        ensemble = _Ensemble(run, self._block, variation.experiment.quantities)
         if self._phases:
-            return eqx.filter_jit(_Ensemble.of_process)(
-                ensemble, self._phase_process(argument), words
-            )
-        plan, model, solve = point.plan, self._build(argument), _solve_compiled
+            process = self._phase_process(argument)
+            statistics = eqx.filter_jit(_Ensemble.of_process)(ensemble, process, words)
+            return self._guarded(statistics, argument)
+        point = variation.point
+        plan = point.plan
+        model = self._build(argument)
+        check_rows(model, run)
+        solve: Callable[..., tuple[Statistics, Array, Array]] = _solve_compiled
         hidden = isinstance(self.example, Model) and hides_tracers(model)
-        if hidden or not built_alike(argument, self.example):
+        is_unlike = hidden or not built_alike(argument, self.example)
+        if is_unlike:
             # The plan has allowed only for other values of the example's own leaves.
             structure = general_structure(model, point.experiment.model, plan.structure)
-            plan, solve = replace(plan, path="grid", structure=structure), _Ensemble.of_argument  # type: ignore[assignment]
+            plan = replace(plan, path="grid", structure=structure)
+            solve = _Ensemble.of_argument
         build = CapturedBuilder(self._build, variation.build_key)
-        setup, self.path = (
-            with_floats(replace(point, plan=plan).setup(traced=False)),
-            plan.method.name,
-        )
-        found, solved = solve(ensemble, plan.method, setup, build, argument, words)
-        if not variation.track.has_positions:
-            found = found._replace(
-                **{name: jnp.nan * getattr(found, name) for name in _DISPLACEMENT}
-            )
-        if not isinstance(solved, jax.core.Tracer) and not solved:
+        setup = with_floats(replace(point, plan=plan).setup(traced=False))
+        self.path = plan.method.name
+        statistics, solved, timely = solve(ensemble, plan.method, setup, build, argument, words)
+        if not is_traced(timely) and not timely:
+            if not is_traced(given):
+                untraced(lambda: self._refuse_times(given))
+            warn(OUTSIDE_RUN)
+        elif not is_traced(solved) and not solved:
             warn(OUTSIDE_PLAN)
-        return found
+        if not variation.track.has_positions:
+            # Not NaN times the values, whose zero cotangents would spoil the measures' gradients.
+            blanks = {name: jnp.full_like(getattr(statistics, name), jnp.nan) for name in _MOVING}
+            statistics = statistics._replace(**blanks)
+        return self._guarded(statistics, argument, (model, plan.method) if is_unlike else None)
+
+    def _refuse_times(self, argument: PyTree) -> None:
+        """Raise the error that `simulate` has for a model whose times do not suit the run."""
+        variation = self._variation
+        with in_setup():
+            model = with_array_leaves(self._build(argument))
+        check_run(survey(model), variation.track, variation.run)
+
+    def _guarded(
+        self, statistics: Statistics, argument: PyTree, unlike: tuple[Model, Method] | None = None
+    ) -> Statistics:
+        """Return the statistics, whose derivatives are NaN where they would be wrong."""
+        examination = self._variation.examination
+        if unlike is None:
+            parameters = [leaf for leaf in jax.tree.leaves(argument) if is_float(leaf)]
+        else:
+            examination, parameters = examined_anew(examination, *unlike)
+        if not is_traced(parameters):
+            return statistics
+        observers = self._variation.experiment.observers
+        return guarded_statistics(statistics, parameters, examination, observers, self._keep)
+
+    def _keep(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes += (note,)
 
     def _phase_process(self, argument: PyTree) -> Process:
         variation, example = self._variation, self._phases
@@ -188,10 +224,16 @@ class EnsembleFunction:
         def numbers_at(
             vector: np.ndarray, with_jacobian: bool
         ) -> tuple[np.ndarray, np.ndarray | None]:
+            vector = variation.unrounded(vector)
             values = as_vector(variation.phase_process(vector))
+            if len(values) != len(as_vector(example)):
+                cause = "its phase equation has other terms than the example's"
+                raise InputError("model", cause, "Call make_ensemble with it as the example")
             return values, variation.phase_jacobian(vector) if with_jacobian else None
 
-        found = on_host(numbers_at, len(as_vector(example)))(jnp.asarray(as_vector(argument)))
+        found = on_host(numbers_at, len(as_vector(example)), _DECLINING)(
+            jnp.asarray(as_vector(argument))
+        )
         return filled(example, found)
 
 
@@ -206,15 +248,27 @@ class _Ensemble:
 
     def of_argument(
         self, method: Method, setup: Setup, build: Build, argument: PyTree, key: Array
-    ) -> tuple[Statistics, Array]:
-        """With whether the method solves this model. If it does not, the statistics are NaN."""
+    ) -> tuple[Statistics, Array, Array]:
+        """Return the statistics, whether the method solves this model, and whether its times fit.
+
+        Unless both hold, the statistics are NaN.
+        """
         model = with_floats(build(argument))
         found = self.of_process(method.build(model, setup).for_gradients(), key)
-        spoilt = jnp.where(solved := method.solves(model, setup), 1, jnp.nan)
-        return jax.tree.map(lambda one: one * spoilt if is_float(one) else one, found), solved
+        solved = method.solves(model, setup)
+        timely = times_fit(model, self.run)
+        factor = jnp.where(solved & timely, 1, jnp.nan)
+        found = jax.tree.map(lambda leaf: leaf * factor if is_float(leaf) else leaf, found)
+        return found, solved, timely
 
 
 _solve_compiled = eqx.filter_jit(_Ensemble.of_argument)
+
+
+def _as_arrays(argument: PyTree, example: PyTree) -> PyTree:
+    argument = with_floats(argument, example)
+    is_whole = isinstance(example, Model) and isinstance(argument, Model)
+    return warning_of_held(argument) if is_whole else argument
 
 
 def _check_alike(argument: PyTree, example: PyTree) -> None:
@@ -238,13 +292,15 @@ def make_ensemble(
 ) -> EnsembleFunction:
     """Turn a simulation into a JAX function, for `jax.grad`, `jit`, `vmap` and `jvp`.
 
-    Gradients are those of each trial under fixed noise. They leave out jumps, such as a trial
-    that dies. Make the function once, outside `jit` and `grad`, and call it inside them.
+    Gradients are those of each trial under fixed noise. They are NaN where a parameter moves a jump
+    in one of the model's functions or in an observable, and they leave out trials that die. Make
+    the function once, outside `jit` and `grad`, and call it inside them.
 
     Args:
         model: A function from parameters to a `Model`. Or give an example of a `Model`, and the
-            result then takes whole models, with a gradient for every float in them. The first way
-            is often faster, because nfjax knows which numbers cannot change.
+            result then takes whole models, with a gradient for every float in them but the
+            domain's length and the times of stimuli and pulses. The first way is often faster,
+            because nfjax knows which numbers cannot change.
         run: The time step, the duration, the number of trials and the other settings.
         track: What to follow in each trial. The default is `Items()` if the model has items, and
             otherwise `Bump()`.
@@ -321,12 +377,14 @@ class TheoryFunction:
             argument: Parameters or a model, built like the example.
 
         Returns:
-            The `Limits` for that argument.
+            The `Limits` for that argument. Under `jit` and `vmap`, where nothing can be raised,
+            they are NaN if the theory does not apply.
 
         Raises:
             NoTheory: If the theory does not apply.
+            InputError: If a second derivative is asked for.
         """
-        argument = with_floats(argument, self.example)
+        argument = _as_arrays(argument, self.example)
         _check_alike(argument, self.example)
         vector = jnp.asarray(as_vector(argument))
 
@@ -334,14 +392,18 @@ class TheoryFunction:
             vector: np.ndarray, with_jacobian: bool
         ) -> tuple[np.ndarray, np.ndarray | None]:
             self._variation = self._variation.current()
+            vector = self._variation.unrounded(vector)
             if not with_jacobian:
                 return theory_values(self._variation, vector).ravel(), None
             values, jacobian = theory_limits(self._variation, vector)
             return values.ravel(), jacobian.reshape(values.size, -1)
 
-        return Limits(
-            *on_host(limits_at, 2 * math.prod(self._tracks))(vector).reshape(2, *self._tracks)
-        )
+        limits = on_host(limits_at, 2 * math.prod(self._tracks), _DECLINING)(vector)
+        limits = limits.reshape(2, *self._tracks)
+        if is_traced(vector):
+            parameters = [leaf for leaf in jax.tree.leaves(argument) if is_float(leaf)]
+            limits = guarded_limits(limits, parameters, self._variation.theory_examination)
+        return Limits(*limits)
 
 
 def make_theory(

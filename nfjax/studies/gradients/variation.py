@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from nfjax._core.compiling import setup_jit
 from nfjax._core.devices import in_setup
@@ -29,6 +29,8 @@ from nfjax.model.network import Model
 from nfjax.observe.observable import Observable, bound
 from nfjax.observe.trackers.tracker import Tracker
 from nfjax.studies.comparison.reduced import reduce_point
+from nfjax.studies.gradients.flaws import Examination
+from nfjax.studies.gradients.pieces import model_variables, trace_model
 from nfjax.studies.job import Experiment, Point
 
 # Parameters move by about this share of their size, or of 1 at 0, to show what they can change.
@@ -82,6 +84,7 @@ class Variation:
     track: Tracker
     names: tuple[str, ...] = ()
     observe: Callable[[Values], tuple[Observable, ...]] = Unchanging(())  # noqa: RUF009
+    held: Bool[np.ndarray, " parameters"] | None = None  # those that have no gradient
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "build", capture_builder(self.build, self.vector))
@@ -95,6 +98,38 @@ class Variation:
     @property
     def build_key(self) -> tuple[object, ...]:
         return cast(CapturedBuilder, self.build).key
+
+    @property
+    def free(self) -> Bool[np.ndarray, " parameters"]:
+        """Whether each parameter may be varied."""
+        return np.ones(len(self.vector), bool) if self.held is None else ~self.held
+
+    def unrounded(self, vector: np.ndarray) -> np.ndarray:
+        """Return the vector, with the example's held numbers where float32 has only rounded them.
+
+        A ring of 2 pi in float32 would give a cosine further harmonics.
+        """
+        is_same = vector.astype(np.float32) == self.vector.astype(np.float32)
+        return np.where(is_same & ~self.free, self.vector, vector)
+
+    @cached_property
+    def examination(self) -> Examination:
+        """The search for wrong derivatives of the ensemble."""
+        events = frozenset(
+            observer.observable.name
+            for observer in self.experiment.observers
+            if any(quantity.optional for quantity in observer.quantities)
+        )
+        method = self.plan.method
+        return replace(self.theory_examination, method=method, observe=self.observe, events=events)
+
+    @cached_property
+    def theory_examination(self) -> Examination:
+        """The search for wrong derivatives of the theory."""
+        here = self.surveys[0]
+        names = model_variables(here.model)
+        trace = partial(trace_model, self.build, self.vector, names, self.run.dt)
+        return Examination(trace, self.vector, here, here.model, self.run, self.track)
 
     @cached_property
     def experiment(self) -> Experiment:
@@ -116,9 +151,8 @@ class Variation:
     def surveys(self) -> list[Survey]:
         """Here, and nearby with no parameter at a special value such as 0."""
         here = survey(self.model_at(self.vector))
-        steps = (
-            np.random.default_rng(0).uniform(0.5, 1, len(self.vector)) * NUDGE * _sizes(self.vector)
-        )
+        shares = np.random.default_rng(0).uniform(0.5, 1, len(self.vector)) * NUDGE
+        steps = shares * _sizes(self.vector) * self.free
         refusals = []
         for way in (1, -1, np.where(self.vector == 0, 1, -1)):
             try:
@@ -171,13 +205,12 @@ class Variation:
                 f"this theory is differenced, which serves at most {MAX_DIFFERENCED} parameters",
                 'Differentiate a simulation with run.equation = "field"',
             )
-        return np.stack(
-            [
-                np.nan_to_num(function(vector + step) - function(vector - step)) / (2 * step.sum())
-                for step in np.diag(DIFFERENCE_STEP * _sizes(vector))
-            ],
-            axis=-1,
-        )
+        steps = DIFFERENCE_STEP * _sizes(vector)
+        slopes = [
+            np.nan_to_num(function(vector + move) - function(vector - move)) / (2 * step)
+            for move, step in zip(np.diag(steps * self.free), steps, strict=True)
+        ]
+        return np.stack(slopes, axis=-1)
 
     def phase_jacobian(self, vector: np.ndarray) -> Float[np.ndarray, "numbers parameters"]:
         """Of the phase process's numbers."""
