@@ -116,7 +116,7 @@ class FieldProcess(Process):
 
     def _observing(self, state: FieldState, memory: PyTree) -> FieldState:
         scene = self.scene(state := state._replace(memory=memory))
-        return state._replace(observed=tuple(one.observable.start(scene) for one in self.observers))
+        return state._replace(observed=tuple(one.start(scene) for one in self.observers))
 
     def step(self, state: FieldState, stream: Stream) -> FieldState:
         later = self._noisy_step(state, stream)
@@ -125,7 +125,7 @@ class FieldProcess(Process):
         scene = replace(self.scene(later), _last_step=self._last_step(state, stream))
         memories = []
         for observer, memory in zip(self.observers, state.observed, strict=True):
-            updated = observer.observable.update(memory, scene)
+            updated = observer.update(memory, scene)
             if self.path.may_diverge and observer.observable._decided(memory) is not None:
                 # Nothing is decided by a trial that has already diverged.
                 updated = _by_trial(self.bounded(state), updated, memory)

@@ -8,7 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nfjax.engine.ensemble.angles import angles_among
 from nfjax.model.signals import Signal
+from nfjax.observe.circular import SECTORS, shows_seam
 from nfjax.studies.job import Point
 from nfjax.studies.moved_edges import has_moved_edge
 
@@ -39,6 +41,31 @@ def _has_unresolved_noise(point: Point) -> bool:
     return point.plan.structure.unresolved_draws > 0
 
 
+def _averaged_across_seam(point: Point) -> bool:
+    """Releases 0.1 took angles for ordinary numbers, which is wrong if trials straddle the seam.
+
+    Only the stored trials can tell. Those that have replaced them carry this revision.
+    """
+    archive = point.campaign.archive
+    angles = angles_among(point.experiment.quantities)
+    if archive is None or not angles:
+        return False
+    for span in archive.spans():
+        maker = archive.maker(*span)
+        if maker and maker.revision == 3:
+            return True
+        for angle in angles:
+            assert angle.period
+            # Later releases keep the moments of each sector of the circle.
+            if archive.moments(*span, SECTORS + angle.key):
+                break
+            if moments := archive.moments(*span, angle.key):
+                straddles = shows_seam(moments.scaled(np.asarray(1 / angle.period)))
+                if (straddles[0] if angle.unwrapped else straddles).any():
+                    return True
+    return False
+
+
 CORRECTIONS: tuple[tuple[int, Callable[[Point], bool]], ...] = (
     (2, _has_trace),
     (2, _has_extreme_unit),
@@ -46,6 +73,7 @@ CORRECTIONS: tuple[tuple[int, Callable[[Point], bool]], ...] = (
     (3, has_moved_edge),
     (3, _has_unresolved_noise),
     (3, _repeated_last_row),
+    (3, _averaged_across_seam),
 )
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nfjax._core.errors import InputError
 from nfjax._core.numerics import Same, Values, namespace
 from nfjax.engine.autodiff.tangent import paired_keys, with_products
 from nfjax.engine.ensemble.batches import Batch
@@ -117,6 +118,18 @@ def with_sectors(batch: Batch, quantities: Sequence[Quantity]) -> Batch:
             tiled = np.tile(anchors, (1, own.count.shape[1] // anchors.shape[1]))
             moments[SECTORS + name] = as_sectors(own, tiled, moved=name != slope)
     return replace(batch, moments=moments)
+
+
+def check_mergeable(first: Batch, second: Batch, quantities: Sequence[Quantity]) -> None:
+    """Refuse to join a batch whose angles lie across a seam, without sectors, to one with them."""
+    for angle in angles_among(quantities):
+        if (SECTORS + angle.key in first.moments) != (SECTORS + angle.key in second.moments):
+            raise InputError(
+                "--out",
+                f"some of the trials are from a release that averaged '{angle.key}' across its "
+                "seam, so they cannot be mixed with the others",
+                "Run those parts again, with --overwrite",
+            )
 
 
 def _estimate(statistics: Moments | LevelEstimate | Estimate) -> Estimate:

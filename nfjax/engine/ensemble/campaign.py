@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from nfjax._core.devices import host_device
-from nfjax.engine.ensemble.angles import with_sectors
+from nfjax.engine.ensemble.angles import check_mergeable, with_sectors
 from nfjax.engine.ensemble.batches import Arrays, Batch
 from nfjax.engine.ensemble.blocks import Layout
 from nfjax.engine.ensemble.executors import Executor, LocalExecutor, Pending, Submit
@@ -104,9 +104,11 @@ def run_ensemble(
         sources = _sources(run, layout.block, span, campaign.archive, submit, progress)
         for source in _looking_ahead(sources, BATCHES_AHEAD * layout.workers):
             is_stored = isinstance(source, Batch)
-            batch = (
-                with_sectors(source, quantities) if isinstance(source, Batch) else source.result()
-            )
+            batch = source if isinstance(source, Batch) else source.result()
+            # Batches that cannot be mixed with new ones stay as they are, so that this still shows.
+            if is_stored and not foreign:
+                batch = with_sectors(batch, quantities)
+            check_mergeable(total or batch, batch, quantities)
             total = total.merge(batch) if total else batch
             if campaign.archive and not is_stored:
                 campaign.archive.save(batch)
@@ -122,6 +124,7 @@ def run_ensemble(
             f"These trials are from {total.maker.releases[-1]}, and this release gives others for "
             "this model. Add --overwrite to run them afresh, or in Python overwrite=True."
         )
+    total = with_sectors(total, quantities)
     return replace(total, maker=replace(total.maker, notes=notes))
 
 

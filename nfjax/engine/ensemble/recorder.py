@@ -11,6 +11,7 @@ import numpy as np
 from nfjax._core.compiling import loop_jit
 from nfjax._core.numerics import Values, namespace
 from nfjax.engine.autodiff.tangent import relative_keys, with_products
+from nfjax.engine.ensemble.angles import moments_by_sector, starts_of
 from nfjax.engine.ensemble.batches import Arrays, Batch, group
 from nfjax.engine.ensemble.loop import FORGETFUL, Memory, Readings, readings
 from nfjax.engine.ensemble.provenance import Maker
@@ -18,7 +19,7 @@ from nfjax.engine.process import DIVERGED, Observation
 from nfjax.engine.settings import Run
 from nfjax.observe.moments import Moments
 from nfjax.observe.pairs import PAIRS, pair_moments
-from nfjax.observe.quantity import Quantity
+from nfjax.observe.quantity import Quantity, is_seam
 
 MAX_EXAMPLE_FRAMES = 400
 # On a CPU, NumPy reduces fewer values than this in less time than compiling would take.
@@ -66,6 +67,9 @@ def reduce_records(
     }
     for key in (one.key for one in quantities if one.covariance):
         moments[PAIRS + key] = pair_moments(xp.where(real, found[key], np.nan))
+    if memory.starts is None:
+        memory = memory._replace(starts=starts_of(found, quantities))
+    moments |= moments_by_sector(found, memory.starts or {}, quantities, real)
     parts = {f"moments/{name}": xp.stack(one) for name, one in moments.items()}
     parts["diverged"] = ((status == DIVERGED) & real).sum(axis=-1)
     paths = {name: values[..., :kept] for name, values in found.items()}
@@ -105,6 +109,8 @@ class Recorder:
             reduced, self.memory = reduce_records(jax.device_get(seen), *arguments)
         parts, paths = jax.device_get((reduced.statistics, reduced.paths))
         for name in (*seen.measures, "displacement"):
+            if is_seam(name):
+                continue
             parts[f"kept/path/{name}"] = paths[name].transpose(2, 0, 1).astype(run.precision)
         due = self.frames[(self.frames >= self.record) & (self.frames < self.record + count)]
         for name, values in snapshots.items():
@@ -142,6 +148,8 @@ class Recorder:
     def flatten(self) -> Arrays:
         """All that it holds so far."""
         origins = {f"origins/{name}": np.asarray(one) for name, one in self.memory.origins.items()}
+        for name, start in (self.memory.starts or {}).items():
+            origins[f"starts/{name}"] = np.asarray(start)
         parts = {f"parts/{name}": one for name, one in self._arrays().items()}
         return (
             parts
@@ -152,6 +160,6 @@ class Recorder:
     def restore(self, arrays: Arrays) -> None:
         self.parts.update({name: [one] for name, one in group(arrays, "parts/").items()})
         self.memory, self.record = (
-            Memory(arrays["worst"], dict(group(arrays, "origins/"))),
+            Memory(arrays["worst"], group(arrays, "origins/"), group(arrays, "starts/") or None),
             int(arrays["record"]),
         )
