@@ -23,6 +23,7 @@ from nfjax.observe.observable import Observable
 from nfjax.studies.gradients.variation import Variation
 
 COUNTING_KEYS = ("points", "images", "count", "seed", "realization", "memory", "pulse_duration")
+READING_KEYS = ("period", "start")
 _NEEDED_BY_RUN = ("dt", "duration", "record_every", "trials")
 
 
@@ -70,6 +71,12 @@ def along(
             "Sweep it instead",
             config._source,
         )
+    # A file is read before the model is traced, so these must stay plain numbers too.
+    reading = [table.get(key) for table in document.get("signal", []) for key in READING_KEYS]
+    fixed |= _behind(reading, document)
+    if clashes := sorted(fixed & set(names)):
+        cause = "a signal's period or start depends on it, so it cannot vary smoothly"
+        raise InputError(clashes[0], cause, "Sweep it instead", config._source)
     numbers = {k: float(v) for k, v in parameters.items() if not (isinstance(v, str) or k in fixed)}
     document["parameters"] = parameters | dict.fromkeys(numbers, 0)
     # The model does not depend on these, and compiled code should not either.

@@ -17,7 +17,7 @@ from nfjax.engine.stability import check_step
 from nfjax.model.domains.base import Domain
 from nfjax.model.functions import Function, depends_on
 from nfjax.model.network import Model
-from nfjax.model.signals import signals_in
+from nfjax.model.signals import Signal, signals_in
 from nfjax.observe.observable import Observer, rows_of
 from nfjax.observe.trackers.tracker import Tracker
 
@@ -102,15 +102,26 @@ def _check_kept_size(model: Model, run: Run, observed: int) -> None:
             )
 
 
+def _check_coverage(signal: Signal, run: Run) -> None:
+    """Refuse a recording that does not cover the run, and say whether its clock is the cause."""
+    first, last = np.asarray(signal.time)[[0, -1]]
+    needed = run.duration - run.dt * (1 + 1e-9)
+    is_late = first > LATE_START * (last - first)
+    if not is_late and last >= needed:
+        return
+    cure = "Extend the samples, or shorten run.duration"
+    if is_late or last - first >= needed:
+        cure = (
+            "Give the recording's time at t = 0 as the start of its [[signal]] table, or as start= "
+            f"in Python. To begin at the first sample, change start by {first:.16g}"
+        )
+    cause = f"it covers t = {first:.12g} to {last:.12g}, and the run needs 0 to {run.duration:g}"
+    raise InputError(signal._key, cause, cure)
+
+
 def _check_time_courses(model: Model, structure: Structure, run: Run) -> None:
     for trace in signals_in(model):
-        start, end = np.asarray(trace.time)[[0, -1]]
-        if start > LATE_START * (end - start) or end < run.duration - run.dt * (1 + 1e-9):
-            raise InputError(
-                trace._key,
-                f"it covers t = {start:g} to {end:g}, and the run needs 0 to {run.duration:g}",
-                "Extend the samples, or shorten run.duration",
-            )
+        _check_coverage(trace, run)
     courses: list[tuple[str, Function, Domain | None]] = [
         (f"layer.{model.names[layer]}.input", model.inputs[layer], model.domain)
         for layer in np.flatnonzero(structure.timed_inputs).tolist()
