@@ -42,7 +42,7 @@ def simulated_outcome(variation: Variation, vector: np.ndarray, seed: int) -> Ou
             if result := getattr(one, statistic):
                 name = result.removeprefix("displacement_")
                 values[name], slopes[name] = (
-                    getattr(moments[one.key], statistic),
+                    getattr(ensemble.statistics(one.key), statistic),
                     found[f"{result}_grad"],
                 )
     displacement = moments["displacement"]
