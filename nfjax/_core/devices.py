@@ -1,16 +1,36 @@
 """Keeping set-up on the host, and keeping a GPU's steps free of questions to it."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import jax
 from jaxtyping import Array, Bool
 
+from nfjax._core.errors import InputError
 from nfjax._core.numerics import Result
+
+
+def start_backends() -> None:
+    """Start JAX's backends if they are not yet running, and raise InputError if one cannot."""
+    try:
+        jax.local_devices()
+    except (RuntimeError, AssertionError) as error:
+        # JAX skips "cuda" if it sees no GPU, and then asserts that some backend is left.
+        wanted = jax.config.jax_platforms  # type: ignore[attr-defined]
+        failure = re.match(r"Unable to initialize backend '(.*?)': ([^\n]*)", str(error))
+        backend, reason = failure.groups() if failure else (wanted, str(error).split("\n")[0])
+        reason = re.sub(r"\.? \((set JAX_PLATFORMS|you may need).*", "", reason)
+        raise InputError(
+            "JAX_PLATFORMS",
+            f"JAX cannot start its backend '{backend}' ({reason or 'it finds no such device'})",
+            "Set JAX_PLATFORMS=cpu, or check the device, its driver and JAX's plugin for it",
+        ) from None
 
 
 def host_device() -> jax.Device:
     """A CPU, unless JAX has been told to use none."""
+    start_backends()
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
