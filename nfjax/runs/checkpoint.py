@@ -169,8 +169,7 @@ def claimed(folder: Path, manifest: Manifest, overwrite: bool, part: int | None)
     with ExitStack() as held:
         with store.locked(folder, "claim", CLAIM_WAIT_SECONDS):
             held.enter_context(store.locked(folder, f"part-{part}" if part else "run"))
-            parts = [path.stem[1:] for path in folder.glob(".part-*.lock")]
-            for other in ["run"] if part else parts:
+            for other in ["run"] if part else store.lock_names(folder, "part-"):
                 with store.locked(folder, other):
                     pass
             if not overwrite and _would_lose(folder, manifest):

@@ -1,13 +1,16 @@
 """Batches on the workers of a Dask cluster. They share no disk with this machine."""
 
 import pickle
+import platform
 import threading
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nfjax._core.errors import InputError
@@ -157,21 +160,50 @@ class ClusterExecutor:
                 self.client.cancel(list(unfinished))
 
 
-@contextmanager
-def connected(address: str, device: str, tell: Tell) -> Iterator[ClusterExecutor]:
+def _dask_release(python: str, distributed: str) -> str:
+    """Name what the machines must share: tasks travel as Python's bytecode, in Dask's protocol."""
+    return f"Dask {distributed} on Python {'.'.join(python.split('.')[:2])}"
+
+
+def _client(address: str, tell: Tell) -> "Client":
+    """Connect to the scheduler, and refuse it unless it has this machine's Dask and Python."""
+    from distributed import Client
+
+    own = _dask_release(platform.python_version(), version("distributed"))
+    cure = f"Start the scheduler and its workers with {own}, as here"
     try:
-        from distributed import Client, KilledWorker
-        from distributed.client import ClosedClientError
-    except ImportError:
-        raise InputError("--scheduler", "Dask is not installed", 'Install "nfjax[dask]"') from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        # Dask warns of every package that differs, which would bury an error's one line.
+        with warnings.catch_warnings(record=True) as complaints:
+            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             "--scheduler",
             f"no scheduler answers at {address} ({str(error).splitlines()[0]})",
             "Give the address that `dask scheduler` printed, such as tcp://host:8786",
         ) from None
+    except Exception as error:  # Another release may fail at any point of the greeting.
+        detail = f"{type(error).__name__}: {error}".splitlines()[0]
+        cause = f"the scheduler at {address} seems to have another version of Dask ({detail})"
+        raise InputError("--scheduler", cause, cure) from None
+    packages = client.sync(client.scheduler.versions)["packages"]
+    theirs = _dask_release(packages["python"], packages["distributed"])
+    if theirs != own:
+        client.close()
+        cause = f"the scheduler at {address} has another version, {theirs}"
+        raise InputError("--scheduler", cause, cure)
+    for complaint in complaints:
+        tell(str(complaint.message))
+    return client
+
+
+@contextmanager
+def connected(address: str, device: str, tell: Tell) -> Iterator[ClusterExecutor]:
+    try:
+        from distributed import KilledWorker
+        from distributed.client import ClosedClientError
+    except ImportError:
+        raise InputError("--scheduler", "Dask is not installed", 'Install "nfjax[dask]"') from None
+    client = _client(address, tell)
     try:
         yield ClusterExecutor(client, device, tell)
     except KilledWorker:

@@ -7,7 +7,7 @@ import sys
 import threading
 from dataclasses import replace
 
-import filelock
+import jax
 import joblib
 import numpy as np
 import pytest
@@ -93,16 +93,85 @@ def test_threads_follow_the_cpu_quota(monkeypatch):
     assert lay_out(short_run(trials=1000), Demand(64)).workers == 5
 
 
-def test_without_flock_a_stale_lock_is_named(tmp_path, monkeypatch):
-    def refuse(*_, **__):
-        raise NotImplementedError
+def refuse_flock(monkeypatch, number):
+    def refuse(*_):
+        raise OSError(number, os.strerror(number))
 
-    monkeypatch.setattr(filelock.UnixFileLock, "acquire", refuse)
-    with store.locked(tmp_path):
-        left = (tmp_path / ".run.lock").read_text()
-    (tmp_path / ".run.lock").write_text(left)
-    with pytest.raises(nf.InputError, match=r"delete .*\.run\.lock"), store.locked(tmp_path):
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+
+
+@pytest.mark.parametrize("number", [37, 38, 95, 524, 22])
+def test_without_flock_a_folder_is_still_held_by_one_run(tmp_path, monkeypatch, number):
+    with store.locked(tmp_path):  # This leaves its file, as a machine with flock does.
         pass
+    refuse_flock(monkeypatch, number)
+    with store.locked(tmp_path, "part-2"):
+        assert store.lock_names(tmp_path, "part-") == {"part-2"}
+    with store.locked(tmp_path):
+        with pytest.raises(nf.InputError, match="another nfjax"), store.locked(tmp_path):
+            pass
+        monkeypatch.undo()
+        with pytest.raises(nf.InputError, match=r"delete .*\.held"), store.locked(tmp_path):
+            pass
+    assert not list(tmp_path.glob(".*.held"))
+
+
+def test_without_flock_a_run_is_saved_and_extended(tmp_path, monkeypatch):
+    refuse_flock(monkeypatch, 524)
+    for trials in (8, 16):
+        nf.simulate(bump_model(16), short_run(trials=trials, block=8), out=tmp_path)
+    assert xr.load_dataset(tmp_path / "results.nc")["trials_alive"][-1, 0] == 16
+
+
+@pytest.mark.parametrize(
+    ("platforms", "command"),
+    [("cuda", "run wandering-bump"), ("rocm", "check"), ("cpu,rocm", "plan wandering-bump")],
+)
+@pytest.mark.mostly_slow
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine with no GPU")
+def test_a_backend_that_cannot_start_is_named(tmp_path, platforms, command):
+    done = subprocess.run(
+        [sys.executable, "-m", "nfjax", *command.split()],
+        cwd=tmp_path,
+        env=os.environ | {"JAX_PLATFORMS": platforms},
+        capture_output=True,
+        text=True,
+    )
+    (line,) = done.stderr.splitlines()
+    assert done.returncode == 2 and "JAX_PLATFORMS" in line and f"'{platforms[-4:]}'" in line
+
+
+@pytest.mark.slow
+def test_speeds_and_escape_step_on_the_run_s_device(tmp_path):
+    """A CPU under another name stands in for a GPU."""
+    (tmp_path / "figure.toml").write_text("""
+figure = "1"
+title = "Probes"
+model = "multibump"
+set = { N = 100, M = 1, b = 1.5, "disorder.amplitude" = 1e-5, "run.trials" = 4, "run.dt" = 1 }
+study.fast = { kind = "speeds", parameter = "b" }
+study.free = { kind = "escape", parameter = "b", limits = [0, 1], steps = 1 }
+panel = [{ xlabel = "x", ylabel = "v", series = [{ x = "fast_phase", y = "fast_velocity" }] }]
+check = [{ quantity = "moving", holds = "fast_trapped == 0" }]
+""")
+    program = """
+import pathlib, jax
+from jax._src import xla_bridge
+xla_bridge.register_backend_factory("accelerator", xla_bridge.make_cpu_client)
+jax.config.update("jax_platforms", "accelerator,cpu")
+from nfjax.config.figure_files import load_figure
+from nfjax.engine.ensemble import loop
+from nfjax.runs.figures.figure_data import run_studies
+used, run_segment = set(), loop.run_segment
+def watched(*arguments):
+    state, seen = run_segment(*arguments)
+    used.update(seen.position.devices())
+    return state, seen
+loop.run_segment = watched
+run_studies(load_figure(pathlib.Path("figure.toml"), "full"), None, pathlib.Path())
+assert used == set(jax.devices("accelerator")) != set(jax.devices("cpu")), used
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
 
 
 @pytest.mark.slow
@@ -142,6 +211,22 @@ def test_an_empty_cluster_and_a_lost_scheduler_are_reported(nfjax_command, monke
         "run", "wandering-bump", "--scheduler", empty.scheduler_address
     )
     assert status == 1 and "no workers" in error and "was lost" in error
+
+
+@pytest.mark.parametrize("fault", ["tells its version", "fails in the greeting"])
+def test_a_scheduler_of_another_version_is_refused(nfjax_command, fault):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as local:
+        if fault == "tells its version":
+            packages = {"python": "3.9.1", "distributed": "2021.1.0"}
+            local.scheduler.handlers["versions"] = lambda: {"packages": packages}
+        else:
+            local.scheduler.handlers["identity"] = lambda unknown: {}
+        status, _, error = nfjax_command(
+            "run", "wandering-bump", "--scheduler", local.scheduler_address
+        )
+    last_line = error.splitlines()[-1]
+    assert status == 2 and "another version" in last_line and distributed.__version__ in last_line
 
 
 @pytest.mark.slow
