@@ -4,28 +4,28 @@ A probe starts `run.trials` noise-free patterns evenly over one period, under on
 """
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float, PyTree
 
-from nfjax._core.compiling import loop_jit, setup_jit
+from nfjax._core.compiling import setup_jit
 from nfjax._core.errors import InputError
-from nfjax._core.streams import seed_key
+from nfjax._core.stopping import Stop, StoppablePool
+from nfjax._core.streams import Stream, seed_key
 from nfjax.analysis.capture import Build
 from nfjax.analysis.structure import Structure, find_structure, survey
 from nfjax.analysis.time_courses import Clock
-from nfjax.engine.autodiff.trajectory import trajectories
 from nfjax.engine.ensemble.blocks import Demand, find_devices, lay_out
+from nfjax.engine.ensemble.loop import Loop, joined
 from nfjax.engine.method import Setup
 from nfjax.engine.methods import PATHS
-from nfjax.engine.process import Process
+from nfjax.engine.planner import with_stepping
+from nfjax.engine.process import Observation, Process
 from nfjax.engine.settings import Run
 from nfjax.model.network import Model
 from nfjax.model.variability import Seeding
@@ -62,15 +62,30 @@ def _processes(
     return eqx.filter_vmap(one)(drives, realizations)
 
 
-@loop_jit
-def _paths(processes: PyTree, run: Run) -> Float[Array, "batch times starts"]:
-    """Apart from the set-up, so that models of one size share it."""
+class _SideBySide(Process):
+    """Probes that are stepped together. Each one's track is a track of the whole."""
 
-    def one(process: PyTree) -> Array:
-        starts = jnp.arange(run.trials, dtype=jnp.uint32)
-        return trajectories(process, jnp.asarray(seed_key(0)), starts, run)["position"][:, 0]
+    probes: Process  # Its arrays have a first axis for the probes.
 
-    return eqx.filter_vmap(one)(processes)
+    def start(self, stream: Stream) -> PyTree:
+        return eqx.filter_vmap(lambda probe: probe.start(stream))(self.probes)
+
+    def step(self, state: PyTree, stream: Stream) -> PyTree:
+        return eqx.filter_vmap(lambda probe, own: probe.step(own, stream))(self.probes, state)
+
+    def observe(self, state: PyTree, snapshots: int) -> Observation:
+        seen = eqx.filter_vmap(lambda probe, own: probe.observe(own, snapshots))(self.probes, state)
+        return Observation(seen.position[:, 0], seen.status[:, 0], {}, {})
+
+
+def _paths(
+    probes: Process, run: Run, device: jax.Device
+) -> Float[np.ndarray, "batch times starts"]:
+    """Step the probes on the device. Models of one size share the compiled loop."""
+    loop = Loop(_SideBySide(probes), run, run.trials, device)
+    parts = loop.observations(seed_key(0), loop.trials(0, run.trials), Stop())
+    positions = joined(jax.device_get(parts), loop.counts, relative=())["displacement"]
+    return np.asarray(positions).swapaxes(0, 1)
 
 
 def _for_probe(model: Model, track: Bump, run: Run) -> Model:
@@ -101,13 +116,14 @@ class Prober:
         self.run = replace(experiment.run, settle=0, duration=self.settle + experiment.run.duration)
         self.track = Bump(experiment.track.bumps, experiment.track.floor)
         models = [_for_probe(build(one), self.track, self.run) for one in (drive, -drive)]
-        self.structure = replace(
-            find_structure(list(map(survey, models))), kernel_harmonics=(), gain_harmonics=()
-        )
+        surveys = [survey(model) for model in models]
+        structure = with_stepping(find_structure(surveys), surveys, [self.run] * len(surveys))
+        self.structure = replace(structure, kernel_harmonics=(), gain_harmonics=())
         self.period = float(models[0].domain.length) / self.track.bumps
-        self.layout, self.device = lay_out(self.run, Demand(1)), find_devices(self.run.device)[0]
+        self.layout = lay_out(self.run, Demand(1))
+        self.devices = find_devices(self.run.device)[: self.layout.workers]
         budget = models[0].disorder.memory * 2**20 // self.layout.workers  # type: ignore[union-attr]
-        budget = CPU_BATCH_BYTES if self.device.platform == "cpu" else budget // 4
+        budget = CPU_BATCH_BYTES if self.devices[0].platform == "cpu" else budget // 4
         size = models[0].dense_values * np.dtype(self.run.precision).itemsize
         self.batch = int(np.clip(budget // size, 1, math.ceil(2 * count / self.layout.workers)))
 
@@ -117,23 +133,25 @@ class Prober:
         padded = (np.resize(one, (count, self.batch)) for one in (drives, numbers))
         work = drives.size * self.run.trials * self.run.steps // count
 
-        def run(drives: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        batches = list(zip(*padded, strict=True))
+
+        def run(index: int) -> np.ndarray:
             if self.progress:
                 self.progress(work)
-            with (
-                jax.enable_x64(self.run.precision == "float64"),
-                jax.default_device(self.device),
-            ):
-                setup = self.build, self.structure, self.track, self.run
-                return np.asarray(_paths(_processes(*setup, drives, numbers), self.run))
+            with jax.enable_x64(self.run.precision == "float64"):
+                probes = _processes(
+                    self.build, self.structure, self.track, self.run, *batches[index]
+                )
+            return _paths(probes, self.run, self.devices[index % len(self.devices)])
 
-        batches = list(zip(*padded, strict=True))
-        with ThreadPoolExecutor(self.layout.workers) as pool:
-            # The first compiles, which the threads would otherwise each do.
-            parts = [run(*batches[0]), *pool.map(lambda batch: run(*batch), batches[1:])]
+        # The first compiles, which the threads would otherwise each do.
+        parts = [run(0)]
+        with StoppablePool(self.layout.workers) as pool:
+            futures = [pool.submit(run, index) for index in range(1, count)]
+            parts += [future.result() for future in futures]
         paths = np.concatenate(parts)[: drives.size].reshape(*drives.shape, -1, self.run.trials)
         settled = self.run.times >= min(self.settle, self.run.times[-2])
-        paths = paths[:, :, settled].astype(float)
+        paths = paths[:, :, settled]
         velocity = np.diff(paths, axis=2) / np.diff(self.run.times[settled])[:, None]
         return Probe((paths[:, :, 1:] + paths[:, :, :-1]) / 2, velocity)
 
