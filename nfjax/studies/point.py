@@ -11,7 +11,7 @@ from nfjax._core.stopping import StoppablePool
 from nfjax.engine.ensemble.batches import Batch
 from nfjax.engine.ensemble.blocks import Layout
 from nfjax.engine.ensemble.campaign import run_ensemble, stored_design
-from nfjax.engine.ensemble.inspection import loop_bytes
+from nfjax.engine.ensemble.footprint import block_bytes
 from nfjax.engine.ensemble.runner import Progress
 from nfjax.engine.process import Process
 from nfjax.observe.trackers.item_tracker import Items
@@ -54,7 +54,8 @@ def laid_out(
     else:
         process = point.plan.method.prepare(model, point.setup(), run.precision)
     return process, point.layout(
-        1 + len(variation.vector) if variation else 1, partial(loop_bytes, process, run)
+        1 + len(variation.vector) if variation else 1,
+        partial(block_bytes, process, run, point.experiment.quantities),
     )
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 from nfjax._core import streams
-from nfjax.engine.ensemble import loop, runner
+from nfjax.engine.ensemble import loop, recorder
 from nfjax.model.domains.base import Periodic
 from nfjax.runs import pinned
 
@@ -51,7 +51,7 @@ def test_the_code_that_only_a_gpu_takes_gives_the_same_numbers(monkeypatch):
     """It runs here on the CPU: without branches, with fixed counts, and reduced by JAX."""
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
     monkeypatch.setattr(loop, "counts_for", lambda device, segment: segment[1:3])
-    monkeypatch.setattr(runner, "FEW_VALUES", 0)
+    monkeypatch.setattr(recorder, "FEW_VALUES", 0)
     jax.clear_caches()
     try:
         assert [

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nfjax._core.devices import start_backends
 from nfjax._core.errors import InputError
 from nfjax.engine.settings import Run
 from nfjax.model.network import Model
@@ -16,7 +17,7 @@ from nfjax.model.network import Model
 CPU_BLOCK_VALUES = 2**17
 MAX_BLOCK_VALUES = 2**29
 # The share of a GPU's free memory that a block may take by the compiler's account. The rest is for
-# what that leaves out: the work areas of FFTs, and the reduction to statistics.
+# what that leaves out: the work areas of FFTs, an estimator's additions, and gaps between arrays.
 USABLE = 0.6
 # A run that is smaller than this many times its state fits without asking the compiler.
 WORKING_COPIES = 256
@@ -50,6 +51,7 @@ class Layout(NamedTuple):
 
 
 def find_devices(kind: str) -> list[jax.Device]:
+    start_backends()
     try:
         return jax.local_devices(backend=None if kind == "auto" else kind)
     except RuntimeError as error:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from nfjax._core.compiling import compiled_for
 from nfjax._core.streams import Stream, seed_key
@@ -30,19 +31,25 @@ class Traffic(NamedTuple):
 
 def usual_segment(run: Run) -> Segment:
     """The one that takes most steps."""
-    return max(islice(segments(run), 64), key=lambda one: one.stride * one.intervals)
+    return max(islice(segments(run), 64), key=lambda one: one.steps)
+
+
+def block_shapes(process: Process, run: Run, block: int) -> tuple[PyTree, PyTree]:
+    """Return the shapes of a block's stream of noise, and of its state."""
+    stream = seed_key(0), jax.ShapeDtypeStruct((block,), np.uint32), np.zeros((), np.int32)
+    with jax.enable_x64(run.precision == "float64"):
+        state = eqx.filter_eval_shape(lambda own, at: own.start(Stream(*at)), process, stream)
+    return stream, state
 
 
 def compiled_loop(
     process: Process, run: Run, device: jax.Device, block: int
 ) -> jax.stages.Compiled:
-    segment, watched = usual_segment(run), min(max(run.keep_fields, 1), block)
-    stream = seed_key(0), jax.ShapeDtypeStruct((block,), np.uint32), np.zeros((), np.int32)
+    watched = min(max(run.keep_fields, 1), block)
+    stream, state = block_shapes(process, run, block)
+    counts = counts_for(device, usual_segment(run))
     with jax.enable_x64(run.precision == "float64"):
-        state = eqx.filter_eval_shape(lambda own, at: own.start(Stream(*at)), process, stream)
-        return compiled_for(
-            device, run_segment, process, watched, state, stream, *counts_for(device, segment)
-        )
+        return compiled_for(device, run_segment, process, watched, state, stream, *counts)
 
 
 def bytes_of(compiled: jax.stages.Compiled) -> int:
@@ -51,10 +58,6 @@ def bytes_of(compiled: jax.stages.Compiled) -> int:
     return int(
         memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     )
-
-
-def loop_bytes(process: Process, run: Run, device: jax.Device, block: int) -> int:
-    return bytes_of(compiled_loop(process, run, device, block))
 
 
 def traffic(text: str, unknown_trips: int = 1) -> Traffic:

@@ -100,6 +100,7 @@ class Runner:
                 np.asarray(seen.position)[0, :, 0] if fields is None else np.asarray(fields)[0, 0]
             )
             found.append(values.ravel()[:: -(-values.size // PROBE_VALUES)])
+            del seen  # Its memory is free for the next segment's.
         return np.array(found, float)
 
     def __call__(self, first: int, trials: int) -> Batch:
