@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import matmul_toeplitz
 
+from nfjax._core import loops
 from nfjax._core.compiling import setup_jit
 from nfjax._core.errors import InputError
 from nfjax._core.numerics import contract, safe_sqrt
@@ -73,7 +73,7 @@ def toeplitz_factor(column: Float[Array, " points"], rank: int) -> Float[Array, 
         return factor.at[row].set(new), unexplained - new**2
 
     start = jnp.zeros((rank, column.size), column.dtype), jnp.full_like(column, column[0])
-    return jax.lax.fori_loop(0, rank, add_row, start)[0]
+    return loops.fori_loop(0, rank, add_row, start)[0]
 
 
 _compiled_factor = setup_jit(toeplitz_factor)

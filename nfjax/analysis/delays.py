@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from nfjax._core import loops
 from nfjax._core.numerics import safe_sqrt, tree_sum
 from nfjax.model.connection import Connection
 from nfjax.model.domains.base import Domain, Transform
@@ -133,4 +134,4 @@ class DelayLine(eqx.Module):
         # A loop, since XLA's CPU backend sums over a middle axis several times more slowly.
         blank = tuple(jnp.zeros((len(kept[0]), one.shape[1]), one.dtype) for one in bands)
         slots = (step - self.ages) % kept[0].shape[1]
-        return jax.lax.scan(add, blank, (slots, bands), unroll=TAPS_AT_ONCE)[0]
+        return loops.scan(add, blank, (slots, bands), unroll=TAPS_AT_ONCE)[0]

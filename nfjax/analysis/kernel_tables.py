@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nfjax._core import loops
 from nfjax._core.numerics import Values
 from nfjax.model.functions import Scalar, evaluate
 from nfjax.model.network import Model
@@ -78,7 +78,7 @@ def tabulate(model: Model, pairs: list[tuple[int, int]]) -> Kernels:
 
     samples = jnp.stack([summed(pair) for pair in pairs])
     cells = samples[:, 1:].mean(axis=1).T * step
-    _, integral = jax.lax.scan(lambda sum_, one: (sum_ + one, sum_), 0 * cells[0], cells)
+    _, integral = loops.scan(lambda sum_, one: (sum_ + one, sum_), 0 * cells[0], cells)
     mean = integral[-1] / (length / 2)
     ripple = integral.T - mean[:, None] * lags
     return Kernels(KernelTable(samples[:, 0], length), KernelTable(ripple, length, odd=True), mean)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float, Int
 
+from nfjax._core import loops
 from nfjax._core.compiling import setup_jit
 from nfjax._core.devices import in_setup
 from nfjax._core.numerics import Values
@@ -53,7 +54,7 @@ def first_bad_time(function: Function, domain: Domain | None, clock: Clock) -> F
         t = clock.time(step)
         return jnp.where(jnp.isfinite(_at(function, domain, t)).all(), found, jnp.minimum(found, t))
 
-    return jax.lax.fori_loop(clock.first, clock.steps + 1, look, jnp.asarray(jnp.inf))
+    return loops.fori_loop(clock.first, clock.steps + 1, look, jnp.asarray(jnp.inf))
 
 
 @setup_jit
@@ -64,7 +65,7 @@ def peak_spectrum(function: Function, domain: Domain, clock: Clock) -> Float[Arr
         field = jax.lax.stop_gradient(_at(function, domain, clock.time(step)))
         return jnp.maximum(found, jnp.abs(jnp.fft.rfft(field)))
 
-    return jax.lax.fori_loop(clock.first, clock.steps + 1, look, jnp.zeros(domain.points // 2 + 1))
+    return loops.fori_loop(clock.first, clock.steps + 1, look, jnp.zeros(domain.points // 2 + 1))
 
 
 @setup_jit
@@ -85,7 +86,7 @@ def aliasing(function: Function, domain: Domain | None, clock: Clock) -> Float[A
     # An input is judged by its departure from how it begins, or from how it ends.
     rests = jax.vmap(at)(jnp.array([0, clock.steps])) * bool(domain)
     blank = jnp.zeros((3, rests.shape[1])), jnp.zeros(3)
-    error, *sizes = jax.lax.fori_loop(0, clock.steps, add, blank)[1]
+    error, *sizes = loops.fori_loop(0, clock.steps, add, blank)[1]
     return jnp.where(jnp.minimum(*sizes) > 0, error / jnp.minimum(*sizes), 0)
 
 

@@ -15,11 +15,14 @@ from nfjax.engine.autodiff.tangent import relative_keys
 from nfjax.engine.autodiff.trajectory import trajectories
 from nfjax.engine.process import DIVERGED, Process
 from nfjax.engine.settings import Run
+from nfjax.observe.clusters import may_split, splits
 from nfjax.observe.moments import Moments
 from nfjax.observe.quantity import Quantity
 from nfjax.observe.trackers.plane import DIAGONALS
 
 MAX_STORED_BYTES = 2**30
+# Before a result's name in `means`, for where a split of the trials spoils its derivative.
+SPLIT_OF = "split of "
 
 Series = Float[Array, "times tracks"]
 
@@ -72,10 +75,26 @@ def _gauged(values: Array, real: Array) -> tuple[Moments, Array]:
     return Moments.of(values * gauge(size)[..., None], valid), size
 
 
+def _pooled(blocks: Moments, sizes: Array) -> tuple[Moments, Array]:
+    """Return the moments of all blocks' values times a common factor, and that factor."""
+    common = gauge(sizes.max(axis=0))
+    return blocks.scaled(jnp.where(sizes > 0, common / gauge(sizes), 0)).pooled(), common
+
+
+def _splits(sums: dict[str, PyTree], quantities: Sequence[Quantity]) -> dict[str, Array]:
+    """Return where the trials have split in two, for the means and variances that are reported."""
+    masks = {}
+    for quantity in quantities:
+        if may_split(quantity) and quantity.key in sums:
+            moments = _pooled(*jax.lax.stop_gradient(sums[quantity.key]))[0]
+            for name, mask in zip((quantity.mean, quantity.variance), splits(moments), strict=True):
+                masks[f"{SPLIT_OF}{name}"] = jnp.asarray(mask)
+    return masks
+
+
 def _merged(blocks: Moments, sizes: Array) -> tuple[Array, ...]:
     """The mean, the variance and their standard errors."""
-    common = gauge(sizes.max(axis=0))
-    whole = blocks.scaled(jnp.where(sizes > 0, common / gauge(sizes), 0)).pooled()
+    whole, common = _pooled(blocks, sizes)
     found = whole.mean, whole.variance, whole.mean_se, whole.variance_se
     return tuple(
         (1 / common) ** power * one for power, one in zip((1, 2, 1, 2), found, strict=True)
@@ -116,6 +135,7 @@ def ensemble_statistics(
     too_large = len(firsts) * _stored_bytes(process, key, run, block) > MAX_STORED_BYTES
     each = jax.checkpoint(one_block, prevent_cse=False) if too_large else one_block
     sums, counts, paths = jax.lax.map(each, firsts)
+    masks = _splits(sums, quantities)
     moments = _merged(*sums.pop("displacement"))
     paths = paths.transpose(0, 3, 1, 2).reshape(-1, *moments[0].shape)[: run.keep_paths]
     diagonals = sums.pop(DIAGONALS, None)
@@ -131,4 +151,4 @@ def ensemble_statistics(
         variances = _merged(*diagonals)[1]
         means["covariance"] = (variances[:, ::2] - variances[:, 1::2]) / 4
         series = [one.reshape(*one.shape[:-1], one.shape[-1] // 2, 2) for one in series]
-    return Statistics(*series, means)  # type: ignore[call-arg, arg-type]
+    return Statistics(*series, means | masks)  # type: ignore[call-arg, arg-type]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, UInt32
 
+from nfjax._core import loops
 from nfjax._core.streams import Stream
 from nfjax.engine.process import ALIVE, Process
 from nfjax.engine.settings import Run
@@ -23,7 +24,7 @@ def _scan_in_legs(
     """lax.scan over range(count), which keeps only the state at the start of each leg."""
 
     def run(state: PyTree, first: int | Array, size: int) -> tuple[PyTree, PyTree]:
-        return jax.lax.scan(body, state, first + jnp.arange(size, dtype=jnp.int32))
+        return loops.scan(body, state, first + jnp.arange(size, dtype=jnp.int32))
 
     if leg >= count:
         return run(state, 0, count)
@@ -31,7 +32,7 @@ def _scan_in_legs(
     leg = next((one for one in range(leg, leg // 3, -1) if count % one == 0), leg)
     legs, rest = divmod(count, leg)
     again = jax.checkpoint(lambda now, first: run(now, first, leg), prevent_cse=False)
-    state, outputs = jax.lax.scan(again, state, leg * jnp.arange(legs, dtype=jnp.int32))
+    state, outputs = loops.scan(again, state, leg * jnp.arange(legs, dtype=jnp.int32))
     outputs = jax.tree.map(lambda one: one.reshape(legs * leg, *one.shape[2:]), outputs)
     if rest:
         state, last = jax.checkpoint(lambda now: run(now, legs * leg, rest))(state)

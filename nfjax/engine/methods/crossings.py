@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from nfjax._core import loops
 from nfjax._core.numerics import contract, tree_sum
 from nfjax.analysis.structure import Structure, Survey
 from nfjax.equations.synapses import Filters, Synapses
@@ -122,7 +123,7 @@ class Crossings(eqx.Module):
         self.thresholds, self.most = tuple(levels), most
         self.still = tuple(map(responses, synapses.filters))
         self.driven = tuple(responses(one[0] if one else {}) for one in synapses.drive_filters)
-        self.tails = jax.lax.scan(lambda rest, one: (rest - one, rest), probe.sum(axis=0), probe)[1]
+        self.tails = loops.scan(lambda rest, one: (rest - one, rest), probe.sum(axis=0), probe)[1]
 
     def find(self, fields: Fields, domain: Domain) -> list[Steps]:
         pairs = zip(fields, self.thresholds, strict=True)

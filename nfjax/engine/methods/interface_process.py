@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from nfjax._core import loops
 from nfjax._core.numerics import add_with_residue, contract
 from nfjax._core.streams import Stream
 from nfjax.analysis.kernel_tables import CELLS
@@ -89,7 +90,7 @@ class InterfaceProcess(Process):
         bumps = Bumps(target, -half_width, half_width, slots, 0 * target, slots < 0)
         if not self.rigid:
             bumps = encounters.annihilate(self._as_in_field(bumps))
-        bumps = jax.lax.fori_loop(0, len(target) - 1, lambda _, now: encounters.merge(now), bumps)
+        bumps = loops.fori_loop(0, len(target) - 1, lambda _, now: encounters.merge(now), bumps)
         blank = jnp.zeros((self.past, 2 * len(target), len(targets)))
         history = History(blank, blank, jnp.zeros(())) if self.past else None
         return InterfaceState(bumps, history, (0 * target,) * 2 if self.undithered else None)

@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nfjax._core import loops
 from nfjax._core.numerics import tree_sum
 from nfjax._core.streams import Purpose, Stream
 from nfjax.analysis.structure import Structure, Survey
@@ -91,7 +91,7 @@ class Swings(NamedTuple):
 
         total = both_ways(jnp.asarray(0))
         if self.draws > 1:
-            total = jax.lax.fori_loop(
+            total = loops.fori_loop(
                 1, self.draws, lambda draw, so_far: tree_sum([so_far, both_ways(draw)]), total
             )
         return tuple(slope / (2 * self.draws) for slope in total)

@@ -1,9 +1,9 @@
 """A window on the infinite line."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nfjax._core import loops
 from nfjax.model.domains.base import Transform
 from nfjax.model.domains.interval import Stretch
 from nfjax.model.functions import Function, evaluate
@@ -47,7 +47,7 @@ class Line(Stretch):
         # The total weight at lags further than 0, 1, ... cells, on each side. This running sum
         # compiles several times faster than jnp.cumsum.
         outward = jnp.stack([weights[reach:], weights[reach::-1]], axis=1)
-        _, beyond = jax.lax.scan(
+        _, beyond = loops.scan(
             lambda rest, one: (rest - one,) * 2, outward.sum(0), outward[:points]
         )
         return self._spectrum(weights), beyond[:, 0], beyond[::-1, 1]

@@ -21,7 +21,7 @@ from nfjax._core.streams import seed_key
 from nfjax.analysis.arguments import built_alike, general_structure, hides_tracers, with_floats
 from nfjax.analysis.capture import Build, CapturedBuilder
 from nfjax.analysis.structure import survey
-from nfjax.engine.autodiff.pure import Statistics, ensemble_statistics
+from nfjax.engine.autodiff.pure import SPLIT_OF, Statistics, ensemble_statistics
 from nfjax.engine.method import Method, Setup
 from nfjax.engine.process import Process
 from nfjax.engine.run_checks import check_run
@@ -203,6 +203,10 @@ class EnsembleFunction:
         self, statistics: Statistics, argument: PyTree, unlike: tuple[Model, Method] | None = None
     ) -> Statistics:
         """Return the statistics, whose derivatives are NaN where they would be wrong."""
+        means = dict(statistics.means)
+        masks = [name for name in means if name.startswith(SPLIT_OF)]
+        splits = {name.removeprefix(SPLIT_OF): means.pop(name) for name in masks}
+        statistics = statistics._replace(means=means)
         examination = self._variation.examination
         if unlike is None:
             parameters = [leaf for leaf in jax.tree.leaves(argument) if is_float(leaf)]
@@ -211,7 +215,9 @@ class EnsembleFunction:
         if not is_traced(parameters):
             return statistics
         observers = self._variation.experiment.observers
-        return guarded_statistics(statistics, parameters, examination, observers, self._keep)
+        return guarded_statistics(
+            statistics, parameters, examination, observers, splits, self._keep
+        )
 
     def _keep(self, note: str) -> None:
         if note not in self.notes:

@@ -31,6 +31,7 @@ from nfjax.model.network import Model
 from nfjax.model.parts import features_of, named, unsupported
 from nfjax.model.rates import Heaviside
 from nfjax.model.slots import with_functions
+from nfjax.observe.clusters import SPLIT_CAUSE
 from nfjax.observe.observable import Observable, bound
 from nfjax.observe.trackers.tracker import Tracker
 from nfjax.studies.gradients import pieces
@@ -95,6 +96,8 @@ class Examination:
             with in_setup():
                 if not len(self.vector) or not self._traced.layout:
                     return []
+                # These two are asked for later, perhaps while JAX is tracing.
+                _ = self._influences, self._observed_nodes
                 return [flaw for flaw in chain(*searches) if flaw.parameters.any()]
 
         return untraced(in_float64)
@@ -114,6 +117,23 @@ class Examination:
     @cached_property
     def _traced(self) -> TracedModel:
         return self.trace()
+
+    def split_flaw(self, key: str, observable: str | None) -> Flaw | None:
+        """Return the flaw that a quantity has wherever its trials split in two by chance."""
+        model = self.model
+        has_own_starts = any(model.domain.by_trial(row.initial) for row in model.rows)
+        has_places = model.seeding is not None and np.any(model.seeding.count > 1)
+        if (
+            not self._traced.layout
+            or has_own_starts
+            or has_places
+            or self.run.increments == "signs"
+        ):
+            return None  # They may be split by design.
+        rates = nodes_of("rate", range(len(model.layers)))
+        nodes = self._observed_nodes.get(observable or "", rates)
+        parameters = self._moving(nodes)
+        return Flaw(SPLIT_CAUSE, _DIFFERENCES, parameters, observable=observable or key)
 
     @property
     def _is_example(self) -> bool:

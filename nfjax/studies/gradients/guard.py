@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from nfjax._core.notes import warn
-from nfjax._core.numerics import is_float
+from nfjax._core.numerics import is_float, is_traced
 from nfjax.engine.autodiff.pure import Statistics
 from nfjax.engine.autodiff.undefined import undefined, undefined_later
 from nfjax.observe.observable import Observer
@@ -25,6 +25,7 @@ class Guard(NamedTuple):
     # Whether a flaw spoils each entry of each result, in shapes that broadcast against those.
     spoils: Callable[[Flaw], list[np.ndarray]]
     tell: Callable[[str], None] = lambda note: None  # it hears every note, warned of or not
+    sources: Sequence[tuple[str, str | None]] = ()  # each result's quantity and observable
 
 
 class _Tangents:
@@ -105,7 +106,25 @@ def _second_order_marks(
     return marks
 
 
-def _guarded(guard: Guard, results: list[Array], parameters: list[Array]) -> list[Array]:
+def _split_marks(
+    guard: Guard, changes: _Tangents, number: int, is_split: Array, result: Array
+) -> Array | float:
+    """Return NaN in the entries of one result where its trials have split in two."""
+    flaw = guard.examination.split_flaw(*guard.sources[number])
+    if flaw is None or not (flaw.parameters & changes.varied).any():
+        return 0.0
+    note = ""
+    # Under jit it is not known yet whether they have.
+    if not is_traced(is_split) and np.any(is_split):
+        note = flaw.note(f"At some times the derivative of '{flaw.observable}'")
+        guard.tell(note)
+    marks = _spread(changes.mark(flaw.parameters), np.array(True), result)
+    return undefined(jnp.where(is_split, marks, 0), note)
+
+
+def _guarded(
+    guard: Guard, results: list[Array], parameters: list[Array], splits: dict[int, Array]
+) -> list[Array]:
     """Return the results, with the derivative NaN by each parameter that moves a flaw of theirs.
 
     A flaw of the model is warned of as soon as such a parameter is varied. One of an observable is
@@ -113,7 +132,7 @@ def _guarded(guard: Guard, results: list[Array], parameters: list[Array]) -> lis
     """
 
     @jax.custom_jvp
-    def unchanged(results: list[Array], parameters: list[Array]) -> list[Array]:
+    def unchanged(results: list[Array], parameters: list[Array], splits: PyTree) -> list[Array]:
         return results
 
     def rule(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:  # type: ignore[type-arg]
@@ -142,6 +161,9 @@ def _guarded(guard: Guard, results: list[Array], parameters: list[Array]) -> lis
             for number in np.flatnonzero(list(map(np.any, spoilt))):
                 later = note if flaw.observable else ""
                 slopes[number] += _spread(mark, spoilt[number], values[number], later)
+        for number, is_split in primals[2].items():
+            if not any(guard.spoils(flaw)[number].all() for flaw in jumps):
+                slopes[number] += _split_marks(guard, changes, number, is_split, values[number])
         marks = _second_order_marks(guard, primals[1], changes, jumps, len(values))
         return values, [
             slope + _spread(mark, np.array(True), slope)
@@ -149,7 +171,7 @@ def _guarded(guard: Guard, results: list[Array], parameters: list[Array]) -> lis
         ]
 
     unchanged.defjvp(rule, symbolic_zeros=True)
-    return unchanged(results, parameters) if parameters else results
+    return unchanged(results, parameters, splits) if parameters else results
 
 
 def guarded_statistics(
@@ -157,6 +179,7 @@ def guarded_statistics(
     parameters: list[Array],
     examination: Examination,
     observers: Sequence[Observer],
+    splits: dict[str, Array],
     tell: Callable[[str], None],
 ) -> Statistics:
     """Return an ensemble's statistics, whose derivatives are NaN where they would be wrong."""
@@ -173,7 +196,13 @@ def guarded_statistics(
         return [examination.spoils(flaw, key, observable) for key, observable in sources]
 
     arrays = [*moving.values(), *statistics.means.values()]
-    arrays = _guarded(Guard(examination, spoils, tell), arrays, parameters)
+    names = [*(f"displacement_{name}" for name in moving), *statistics.means]
+    numbered = {
+        number: splits[name].reshape(arrays[number].shape)
+        for number, name in enumerate(names)
+        if name in splits
+    }
+    arrays = _guarded(Guard(examination, spoils, tell, sources), arrays, parameters, numbered)
     means = dict(zip(statistics.means, arrays[len(moving) :], strict=True))
     return statistics._replace(means=means, **dict(zip(moving, arrays, strict=False)))
 
@@ -181,4 +210,4 @@ def guarded_statistics(
 def guarded_limits(limits: Array, parameters: list[Array], examination: Examination) -> Array:
     """Return the theory's limits, whose derivatives are NaN where they would be wrong."""
     guard = Guard(examination, lambda flaw: [np.array(True)])
-    return _guarded(guard, [limits], parameters)[0]
+    return _guarded(guard, [limits], parameters, {})[0]

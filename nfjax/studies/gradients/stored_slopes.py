@@ -7,6 +7,9 @@ import numpy as np
 import xarray as xr
 
 from nfjax._core.errors import InputError
+from nfjax.engine.ensemble.batches import Batch
+from nfjax.observe.clusters import may_split, splits
+from nfjax.observe.moments import Moments
 from nfjax.observe.observable import Observer
 from nfjax.observe.quantity import Quantity
 from nfjax.studies.gradients.flaws import Flaw
@@ -47,15 +50,20 @@ def with_continuous_measures(point: Point, variation: Variation) -> Point:
     return replace(point, experiment=replace(point.experiment, observers=tuple(observers)))
 
 
-def spoilt_quantities(
-    point: Point, variation: Variation
-) -> Iterator[tuple[Flaw, Quantity, np.ndarray]]:
-    """Yield each flaw with each differentiated quantity that it spoils, and those rows of it."""
-    owners = {
+def _owners(point: Point) -> dict[str, str]:
+    """Return the name of each quantity's observable, by the quantity's key."""
+    return {
         quantity.key: observer.observable.name
         for observer in point.experiment.observers
         for quantity in observer.quantities
     }
+
+
+def spoilt_quantities(
+    point: Point, variation: Variation
+) -> Iterator[tuple[Flaw, Quantity, np.ndarray]]:
+    """Yield each flaw with each differentiated quantity that it spoils, and those rows of it."""
+    owners = _owners(point)
     examination = variation.examination
     for flaw in examination.first:
         for quantity in point.experiment.quantities:
@@ -64,7 +72,26 @@ def spoilt_quantities(
                 yield flaw, quantity, rows
 
 
-def withhold_wrong_slopes(data: xr.Dataset, point: Point, variation: Variation) -> dict[str, str]:
+def split_results(
+    ensemble: Batch, point: Point, variation: Variation
+) -> Iterator[tuple[Flaw, str, np.ndarray]]:
+    """Yield the results whose trials have split in two, each with its flaw and where they have."""
+    owners = _owners(point)
+    for quantity in point.experiment.quantities:
+        moments = ensemble.statistics(quantity.key) if quantity.smooth else None
+        if not (may_split(quantity) and isinstance(moments, Moments)):
+            continue
+        flaw = variation.examination.split_flaw(quantity.key, owners.get(quantity.key))
+        with np.errstate(all="ignore"):
+            masks = splits(moments)
+        for name, mask in zip((quantity.mean, quantity.variance), masks, strict=True):
+            if name and flaw and flaw.parameters.any() and mask.any():
+                yield flaw, name, mask.reshape(-1, *quantity.shape)
+
+
+def withhold_wrong_slopes(
+    data: xr.Dataset, ensemble: Batch, point: Point, variation: Variation
+) -> dict[str, str]:
     """Set the derivatives that would be wrong to NaN in a point's results, and return the notes."""
     notes = {}
     for flaw, quantity, rows in spoilt_quantities(point, variation):
@@ -77,6 +104,11 @@ def withhold_wrong_slopes(data: xr.Dataset, point: Point, variation: Variation) 
         for name in filter(None, (quantity.mean, quantity.variance)):
             for result in (f"{name}_grad", f"{name}_grad_se"):
                 data[result] = data[result].where(~wrong)
+    for flaw, name, mask in split_results(ensemble, point, variation):
+        subject = f"At some times the derivative of '{flaw.observable}'"
+        notes[f"slope.split.{flaw.observable}"] = flaw.note(subject)
+        for result in (f"{name}_grad", f"{name}_grad_se"):
+            data[result] = data[result].where(~(mask[..., None] & flaw.parameters))
     return notes
 
 
