@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Array, Bool
 
 from nfjax._core.errors import InputError
+from nfjax._core import loops
 from nfjax._core.numerics import Result
 
 
@@ -52,5 +53,5 @@ def branch(
     Only a CPU chooses. A GPU would wait for its host to do so, which costs more than it saves.
     """
     return jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.cond(needed, general, shortcut), default=general
+        cpu=lambda: loops.cond(needed, general, shortcut), default=general
     )
