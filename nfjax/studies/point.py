@@ -5,17 +5,21 @@ from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import xarray as xr
 
 from nfjax._core.stopping import StoppablePool
+from nfjax.engine.ensemble.angles import angles_among, with_circular_statistics
 from nfjax.engine.ensemble.batches import Batch
 from nfjax.engine.ensemble.blocks import Layout
 from nfjax.engine.ensemble.campaign import run_ensemble, stored_design
 from nfjax.engine.ensemble.footprint import block_bytes
 from nfjax.engine.ensemble.runner import Progress
 from nfjax.engine.process import Process
+from nfjax.observe.observable import bound
 from nfjax.observe.trackers.item_tracker import Items
 from nfjax.studies import dataset
+from nfjax.studies.cautions.angles import doubtful_angles
 from nfjax.studies.cautions.measures import missing_values
 from nfjax.studies.cautions.patterns import followed_noise
 from nfjax.studies.cautions.reductions import rigid_mergers
@@ -73,9 +77,27 @@ def ensemble_of(
     request = Request(point, process, layout, prediction, variation, stored_design(campaign))
     ready = ESTIMATORS[run.estimator](request)
     quantities = point.experiment.quantities
-    return run_ensemble(
+    ensemble = run_ensemble(
         ready.process, run, ready.layout, progress, quantities, campaign, ready.estimator
-    ), ready
+    )
+    rescaled = _rescaled_angles(variation) if variation else ()
+    return with_circular_statistics(ensemble, quantities, rescaled), ready
+
+
+def _rescaled_angles(variation: Variation) -> list[str]:
+    """Return the keys of the angles whose periods change with the varied parameters."""
+    experiment = variation.experiment
+    periods = {angle.key: angle.period for angle in angles_among(experiment.quantities)}
+    if not periods:
+        return []
+    # Each parameter moves by another share, so that no two changes cancel.
+    shares = 1e-6 * np.sqrt(np.arange(2, len(variation.vector) + 2))
+    observables = variation.observe(variation.vector * (1 + shares) + shares**2)
+    nudged = {
+        observable.name: observable._angles(experiment.model, experiment.track).period
+        for observable in bound(observables, experiment.model, experiment.track)
+    }
+    return [key for key, period in periods.items() if nudged[key] != period]
 
 
 def run_point(
@@ -117,6 +139,7 @@ def run_point(
     notes = left_behind(point, ensemble) | rigid_mergers(point, data) | ensemble.maker.notes
     notes |= (
         missing_values(ensemble, experiment.quantities)
+        | doubtful_angles(ensemble, experiment)
         | rough_errors(ensemble)
         | rough_share(ensemble)
     )

@@ -104,8 +104,12 @@ def record(folder):
     summary = folder / "fit" / "fit.json"
     summary.write_text(summary.read_text().replace(f"{folder}/", ""))
 
+    cued = Path(__file__).resolve().parents[1] / "faults" / "cue-beside-the-seam.toml"
+    for name, cue in {"seam": 3.1, "clear": 1.5}.items():
+        command("run", cued, f"--set=cue={cue}", "--set=run.trials=64", f"--out=angles/{name}")
+
     simulate_in(folder / "python", 64)
-    for pattern in ("*/*.pdf", "*/*.png", "*/.*.lock"):
+    for pattern in ("**/*.pdf", "**/*.png", "**/.*.lock"):
         for path in folder.glob(pattern):
             path.unlink()
 

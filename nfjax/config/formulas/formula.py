@@ -21,6 +21,9 @@ from nfjax.config.files import Document
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
+# XLA gathers the constant factors of a chain of formulas into one. Along a long chain that may
+# underflow to 0, so the links after this many are kept apart by barriers.
+SHORT_CHAIN = 16
 MAX_INTEGER_POWER = 64
 CONSTANTS = {"pi": math.pi, "e": math.e}
 

@@ -10,7 +10,13 @@ from nfjax._core.errors import InputError, located
 from nfjax._core.numerics import Result
 from nfjax.config.data_files import read_signal
 from nfjax.config.files import Document
-from nfjax.config.formulas.formula import FUNCTIONS, Value, compile_formula, substituted
+from nfjax.config.formulas.formula import (
+    FUNCTIONS,
+    SHORT_CHAIN,
+    Value,
+    compile_formula,
+    substituted,
+)
 from nfjax.config.formulas.spatial_formula import parsed
 from nfjax.config.schema import ConfigTable
 from nfjax.model.signals import Signal
@@ -20,6 +26,7 @@ RESERVED_NAMES = ("x", "t", "u", "pi")
 
 def resolve_parameters(definitions: Mapping[str, Value]) -> Document:
     values: Document = {}
+    traced = 0
     for name, source in definitions.items():
         with located(within=f"parameters.{name}"):
             if name in RESERVED_NAMES or not name.isidentifier():
@@ -34,6 +41,10 @@ def resolve_parameters(definitions: Mapping[str, Value]) -> Document:
                 if any(f"name '{later}'" in error.cause for later in definitions):
                     error.cure = "A parameter may use only those above it, so reorder them"
                 raise
+        if isinstance(values[name], jax.core.Tracer):
+            traced += 1
+            if traced > SHORT_CHAIN:
+                values[name] = jax.lax.optimization_barrier(values[name])
     return values
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -13,6 +14,7 @@ from nfjax.config.formulas.formula import (
     CONSTANTS,
     FUNCTIONS,
     OPERATORS,
+    SHORT_CHAIN,
     Node,
     Operation,
     names_in,
@@ -171,8 +173,9 @@ class SpatialFormula(eqx.Module):
             evaluation = _Evaluation(link, self.frame_finder(link), scene, measures)
             return evaluation.value(node, link.frame)
 
-        for link in self.earlier:
-            measures[link.name] = value_in(link, parsed(link.text))
+        for index, link in enumerate(self.earlier):
+            value = value_in(link, parsed(link.text))
+            measures[link.name] = value if index < SHORT_CHAIN else _behind_barrier(value)
         values = [as_array(value_in(link, node)) for link, node in wanted]
 
         valid = jnp.ones((scene._trials, 1), bool)
@@ -232,6 +235,13 @@ class _Evaluation(NamedTuple):
             place = scene._domain.coordinates if frame is Frame.CENTRED else scene.coordinates
             return jnp.hypot(*place) if name == "r" else place["xy".index(name)]
         return self._position() if name == "position" else CONSTANTS.get(name, scene.t)
+
+
+def _behind_barrier(value: Spatial) -> Spatial:
+    if isinstance(value, Wave):
+        parts = jax.lax.optimization_barrier((value.level, value.cosine, value.sine))
+        return Wave(*parts, value.ring)
+    return jax.lax.optimization_barrier(value) if isinstance(value, jax.Array) else value
 
 
 def _linear(operation: Operation, *values: Spatial) -> Wave | None:
