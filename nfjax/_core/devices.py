@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import jax
 from jaxtyping import Array, Bool
 
-from nfjax._core.errors import InputError
 from nfjax._core import loops
+from nfjax._core.errors import InputError
 from nfjax._core.numerics import Result
 
 

@@ -120,6 +120,10 @@ class Event(Formulated):
         return margin_of(parsed(self.formula.text)) is not None
 
     @property
+    def _misses_crossings(self) -> bool:
+        return not self.between_steps
+
+    @property
     def _rivals(self) -> tuple["Event", ...]:
         return self._entrants or (self,)
 

@@ -58,6 +58,9 @@ class FieldMethod(Method):
         # The drive's steps add up to its integral, and any other signal is centred on t.
         velocity = by_steps(model.velocity, dt, stepper.centred * dt / 2)
         model = by_steps(with_fields(model, velocity=velocity), dt, dt / 2)
+        times = StepTimes(dt, structure.impulses)
+        if stepper.centred:
+            model = with_fields(model, stimuli=tuple(map(times.switching_on_steps, model.stimuli)))
         path = self.path(model, structure, tracker.harmonic, dt)
         process = FieldProcess(
             path,
@@ -76,7 +79,7 @@ class FieldMethod(Method):
             (model.names, model.variable_names, tracker.labels(model) * tracker.has_positions),
             structure.undithered,
             Modulation(model, structure),
-            StepTimes(dt, structure.impulses, bool(model.stimuli)),
+            times,
             stimuli=DrawnStimuli(model) if model.stimuli else None,
             unresolved=UnresolvedNoise(model, structure, dt)
             if structure.unresolved_draws

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from nfjax.model.stimuli import ROUNDING
+from nfjax.model.functions import Scalar
+from nfjax.model.parts import with_fields
+from nfjax.model.stimuli import ROUNDING, Stimulus
 
 # How far inside a step the time lies, as a share of itself, by the bytes of a float.
 MARGINS = {4: 5e-7, 8: 1e-13}
@@ -25,9 +27,8 @@ class StepTimes(eqx.Module):
     ticks: Float[Array, ""]
     ticks_per_unit: Float[Array, ""]
     has_impulses: bool = eqx.field(static=True)  # a function tests t for equality, and needs it so
-    has_stimuli: bool = eqx.field(static=True)
 
-    def __init__(self, dt: Float[Array, ""], has_impulses: bool, has_stimuli: bool) -> None:
+    def __init__(self, dt: Float[Array, ""], has_impulses: bool) -> None:
         # A quotient of whole numbers is correctly rounded: 80 * 1 / 100 is 0.8, unlike 80 * 0.01.
         scales = jnp.asarray(10.0 ** np.arange(MOST_DECIMALS + 1), dt.dtype)
         ticks = jnp.round(dt * scales)
@@ -40,7 +41,6 @@ class StepTimes(eqx.Module):
         # Without the barrier, XLA multiplies by the rounded inverse of a constant.
         self.ticks, self.ticks_per_unit = jax.lax.optimization_barrier(fraction)
         self.has_impulses = has_impulses
-        self.has_stimuli = has_stimuli
 
     def at(self, step: Int[Array, ""]) -> Float[Array, ""]:
         """Return the time at which this step begins."""
@@ -48,16 +48,31 @@ class StepTimes(eqx.Module):
 
     def just_after(self, step: Int[Array, ""]) -> Float[Array, ""]:
         """Return the first time inside this step."""
-        return self.at(step) + self._margin(step, MARGINS[self.ticks.dtype.itemsize])
+        return self.at(step) + self._margin(step)
 
     def just_before(self, step: Int[Array, ""]) -> Float[Array, ""]:
         """Return the last time inside the step before this one."""
-        # A stimulus switches a little early by itself, which the margin must outweigh.
-        share = MARGINS[self.ticks.dtype.itemsize] + (ROUNDING if self.has_stimuli else 0)
-        return self.at(step) - self._margin(step, share)
+        return self.at(step) - self._margin(step)
 
-    def _margin(self, step: Int[Array, ""], share: float) -> Float[Array, ""]:
+    def switching_on_steps(self, stimulus: Stimulus) -> Stimulus:
+        """Return the stimulus, so timed that the end of the step before a switch does not see it.
+
+        By itself a stimulus switches early by the share ROUNDING, which is undone here.
+        """
+
+        def delayed(time: Scalar) -> Scalar:
+            nearest = self.at(jnp.round(time * self.ticks_per_unit / self.ticks))
+            is_on_step = jnp.abs(nearest - time) <= ROUNDING * jnp.abs(time)
+            return jnp.where(is_on_step, nearest + ROUNDING * jnp.abs(nearest), time)
+
+        if self.has_impulses:
+            return stimulus
+        stop = None if stimulus.stop is None else delayed(stimulus.stop)
+        return with_fields(stimulus, start=delayed(stimulus.start), stop=stop)
+
+    def _margin(self, step: Int[Array, ""]) -> Float[Array, ""]:
         if self.has_impulses:
             return jnp.zeros_like(self.ticks)
+        share = MARGINS[self.ticks.dtype.itemsize]
         steps = jnp.abs(step).astype(self.ticks.dtype) + OFFSET_STEPS
         return jnp.minimum(share * steps, 0.5) * self.ticks / self.ticks_per_unit

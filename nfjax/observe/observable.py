@@ -131,6 +131,11 @@ class Observable(Readable, eqx.Module):
         """Then a value that rises to 0 at the event, and whether each trial has reached it."""
         raise NotImplementedError
 
+    @property
+    def _misses_crossings(self) -> bool:
+        """Return whether it waits for a condition, and looks for it only at the steps."""
+        return False
+
     def _decided(self, memory: PyTree) -> Array | None:
         """Return whether each trial's values are final, so that they outlast its divergence.
 

@@ -1,8 +1,9 @@
 """What `nfjax converge` and `nfjax check` do."""
 
-import math
 import time
-from itertools import product
+
+import xarray as xr
+from rich.table import Table
 
 from nfjax._core.errors import located
 from nfjax._core.printing import with_error
@@ -10,15 +11,17 @@ from nfjax.config.load import Config, experiment_at, sweep_axes
 from nfjax.engine.ensemble.blocks import find_devices
 from nfjax.report.console import console, plain_table, progress_bar
 from nfjax.runs import pinned
-from nfjax.studies.convergence import convergence, refinements
 from nfjax.studies.dataset import versions
 from nfjax.studies.job import describe, sweep_points
+from nfjax.studies.steps.convergence import EXTRAPOLATED, convergence, refinements
 
-# In combined standard errors: a change that stands out.
+# A change stands out if it is above this many of its own standard errors, and above the one of
+# the run as given.
 NOTABLE = 3
 
 
 def show_convergence(config: Config) -> None:
+    """Print a convergence study for each point of the config's sweep."""
     screen = console()
     screen.print(config.title or config._source, style="bold")
     for values in sweep_points(sweep_axes(config)):
@@ -26,38 +29,46 @@ def show_convergence(config: Config) -> None:
             names, job = refinements(experiment_at(config, values))
         with progress_bar(job.trial_steps) as progress:
             data = convergence(names, job, progress)
-        table = plain_table("track", "quantity", "variant", "value", "change", "in errors", "alive")
-        notable = set[str]()
-        rows = [
-            (track, key)
-            for number, track in enumerate(data["track"].values)
-            for key in data.attrs["compared"]
-            if "track" in data[key].dims or number == data.sizes["track"] - 1
-        ]
-        for (track, key), name in product(rows, names):
-            one, quantity = data.sel(track=track, variant=name), key.removeprefix("displacement_")
-            track = track if "track" in data[key].dims else ""
-            change, error = float(one[f"{key}_change"]), float(one[f"{key}_change_se"])
-            size = change / error if error > 0 else math.nan
-            shown = (
-                ["", ""]
-                if name == names[0]
-                else [f"{change:+.2g}", f"{size:+.1f} SE" if error > 0 else "-"]
-            )
-            value = with_error(float(one[key]), float(one[f"{key}_se"]))
-            table.add_row(
-                str(track), quantity, name, value, *shown, f"{int(one['trials_alive']):,}"
-            )
-            notable |= {name} if abs(size) > NOTABLE else set()
-        verdict = (
-            f"No change is above {NOTABLE} standard errors. More trials would show smaller ones."
-        )
-        if notable:
-            culprits = " and ".join(sorted(notable))
-            verdict = f"Not converged: {culprits} changed the result by over {NOTABLE} errors."
-        if not any((data[f"{key}_se"] > 0).any() for key in data.attrs["compared"]):
-            verdict = "There is no standard error to compare with, so judge the changes themselves."
-        screen.print(describe(values), table, "", verdict, sep="\n")
+        screen.print(describe(values), _convergence_table(data), "", _verdict(data), sep="\n")
+
+
+def _convergence_table(data: xr.Dataset) -> Table:
+    table = plain_table("track", "quantity", "variant", "value", "change", "alive")
+    for key in data.attrs["compared"]:
+        by_track = "track" in data[key].dims
+        for track in data["track"].values if by_track else data["track"].values[-1:]:
+            for number, variant in enumerate(data["variant"].values):
+                row = data.sel(track=track, variant=variant)
+                change = with_error(float(row[f"{key}_change"]), float(row[f"{key}_change_se"]))
+                table.add_row(
+                    str(track) if by_track else "",
+                    key.removeprefix("displacement_"),
+                    str(variant),
+                    with_error(float(row[key]), float(row[f"{key}_se"])),
+                    change if number else "",
+                    f"{int(row['trials_alive']):,}",
+                )
+    return table
+
+
+def _verdict(data: xr.Dataset) -> str:
+    refined = data.drop_sel(variant=EXTRAPOLATED)
+    if not any((refined[f"{key}_se"] > 0).any() for key in data.attrs["compared"]):
+        return "There is no standard error to compare with, so judge the changes themselves."
+    culprits = set()
+    for key in data.attrs["compared"]:
+        change = abs(refined[f"{key}_change"])
+        sampling = refined[f"{key}_se"].isel(variant=0, drop=True)
+        stands_out = (change > NOTABLE * refined[f"{key}_change_se"]) & (change > sampling)
+        stands_out &= sampling > 0
+        by_variant = stands_out.any([dim for dim in stands_out.dims if dim != "variant"])
+        culprits.update(refined["variant"].values[by_variant.values].tolist())
+    if "dt/2" in culprits:
+        culprits.discard("dt/4")
+    if not culprits:
+        return "No change is clearly above the run's standard error. More trials would lower that."
+    listed = " and ".join(sorted(culprits))
+    return f"Not converged: {listed} changed the result by more than its standard error."
 
 
 def check_device(device: str) -> bool:

@@ -12,7 +12,7 @@ from nfjax.engine.ensemble.angles import angles_among
 from nfjax.model.signals import Signal
 from nfjax.observe.circular import SECTORS, shows_seam
 from nfjax.studies.job import Point
-from nfjax.studies.moved_edges import has_moved_edge
+from nfjax.studies.steps.moved_edges import has_moved_edge
 
 
 def _has_trace(point: Point) -> bool:

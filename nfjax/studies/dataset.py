@@ -23,7 +23,7 @@ from nfjax.studies.job import Axes, Experiment, describe
 FORMAT_VERSION = 1
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 SERIES = ("time", "track")
-_PER_POINT = ("engine_path", "engine_reason", "device", "precision", "trials_made_by")
+_PER_POINT = ("engine_path", "engine_reason", "device", "precision", "trials_made_by", "step_check")
 
 
 def written(

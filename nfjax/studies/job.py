@@ -20,6 +20,7 @@ from nfjax.engine.planner import Plan, make_plan
 from nfjax.engine.run_checks import check_run
 from nfjax.engine.settings import Run
 from nfjax.model.network import Model
+from nfjax.model.parts import features_of
 from nfjax.observe.observable import Observable, Observer, bound, observer_of, rows_of
 from nfjax.observe.offsets import Offsets
 from nfjax.observe.quantity import Quantity, check_names, displacement
@@ -92,7 +93,15 @@ class Point:
         """Rough seconds for one trial."""
         model, run = self.experiment.model, self.experiment.run
         steps = run.steps + (run.settle_steps if model.trials_differ_at_start else run.noise_steps)
-        return steps * self.plan.method.cost(model, self.plan.structure)
+        return steps * self.plan.method.cost(model, self.plan.structure) * self.work_per_step
+
+    @property
+    def work_per_step(self) -> int:
+        """Return how many times a step takes the work that its method's cost counts."""
+        structure = self.plan.structure
+        stages = 2 if structure.heun and self.plan.method.has_fields else 1
+        replays = 3 if "event.between_steps" in features_of(*self.experiment.observers) else 0
+        return stages * (1 + structure.unresolved_draws) + replays
 
     def layout(
         self,

@@ -16,6 +16,7 @@ from nfjax.engine.ensemble.campaign import run_ensemble, stored_design
 from nfjax.engine.ensemble.footprint import block_bytes
 from nfjax.engine.ensemble.runner import Progress
 from nfjax.engine.process import Process
+from nfjax.model.parts import with_fields
 from nfjax.observe.observable import bound
 from nfjax.observe.trackers.item_tracker import Items
 from nfjax.studies import dataset
@@ -35,9 +36,11 @@ from nfjax.studies.estimation.listed_starts import unused_starts
 from nfjax.studies.estimation.rare_events import rough_share
 from nfjax.studies.estimation.request import Prepared, Request
 from nfjax.studies.gradients.variation import Variation
-from nfjax.studies.job import Point
+from nfjax.studies.job import Job, Point
 from nfjax.studies.path_integration import path_variables
 from nfjax.studies.recall_task import forecast_recall
+from nfjax.studies.steps.budget import affordable_layout, allowances
+from nfjax.studies.steps.check import StepCheck, checkable, shares_loop
 from nfjax.theory.prediction import Prediction, declined
 
 THEORY_NOTE = "On the theory: "
@@ -47,20 +50,34 @@ def reduction_of(point: Point) -> Reduction | None:
     return reduce_point(point) if point.plan.method.from_theory else None
 
 
+def process_of(point: Point, reduction: Reduction | None, variation: Variation | None) -> Process:
+    """Return the process that runs the point's trials, under the point's own step."""
+    run = point.experiment.run
+    if variation:
+        own = replace(variation.point.experiment, run=run)
+        stepped = replace(variation.point, experiment=own, plan=point.plan)
+        return with_fields(variation, run=run, point=stepped).tangent_process()
+    if reduction := reduction or reduction_of(point):
+        return reduction.process(run.dt, run.precision)
+    return point.plan.method.prepare(point.experiment.model, point.setup(), run.precision)
+
+
+def _copies(variation: Variation | None) -> int:
+    return 1 + len(variation.vector) if variation else 1
+
+
 def laid_out(
     point: Point, reduction: Reduction | None, variation: Variation | None
 ) -> tuple[Process, Layout]:
-    model, run = point.experiment.model, point.experiment.run
-    if variation:
-        process: Process = variation.tangent_process()
-    elif reduction := reduction or reduction_of(point):
-        process = reduction.process(run.dt, run.precision)
-    else:
-        process = point.plan.method.prepare(model, point.setup(), run.precision)
-    return process, point.layout(
-        1 + len(variation.vector) if variation else 1,
-        partial(block_bytes, process, run, point.experiment.quantities),
+    point = replace(point, plan=(variation or point).plan)
+    run = point.experiment.run
+    process = process_of(point, reduction, variation)
+    layout = point.layout(
+        _copies(variation), partial(block_bytes, process, run, point.experiment.quantities)
     )
+    if run.estimator == "plain" and shares_loop(point, layout):
+        layout = affordable_layout(point, layout, _copies(variation))
+    return process, layout
 
 
 def ensemble_of(
@@ -76,6 +93,7 @@ def ensemble_of(
     prediction = prediction or partial(predict_point, point, refined=False)
     request = Request(point, process, layout, prediction, variation, stored_design(campaign))
     ready = ESTIMATORS[run.estimator](request)
+    ready = ready._replace(process=checkable(ready.process, point, ready.layout))
     quantities = point.experiment.quantities
     ensemble = run_ensemble(
         ready.process, run, ready.layout, progress, quantities, campaign, ready.estimator
@@ -106,13 +124,23 @@ def run_point(
     progress: Progress | None,
     reduction: Reduction | None = None,
     variation: Variation | None = None,
+    check_seconds: float | None = None,
 ) -> xr.Dataset:
+    """Return one point's results. Its step check may take `check_seconds`, or its usual time."""
+    if check_seconds is None:
+        (check_seconds,) = allowances(Job({}, (point,)))
     reduction, plan = reduction or reduction_of(point), (variation or point).plan
     # The theory mostly waits for the compiler, so it goes alongside.
     with StoppablePool(1) as pool:
         predicted = pool.submit(_prediction, point, reduction)
         shared = predicted.result if _wants_theory(point) else None
         ensemble, ready = ensemble_of(point, progress, reduction, variation, shared)
+        prepare = partial(process_of, reduction=reduction, variation=variation)
+        planned = replace(point, plan=plan)
+        check = StepCheck(
+            planned, ensemble, ready.process, ready.layout, prepare, _copies(variation)
+        )
+        step_report = check.report(check_seconds)
     unused = unused_starts(point, ensemble.trials)
     # A run that has met its target has fewer trials than it was allowed.
     run, wrt = (
@@ -145,6 +173,8 @@ def run_point(
     )
     notes |= followed_noise(point, ensemble) | unused
     notes |= missing_slopes(ensemble, experiment.quantities, wrt) if wrt else {}
+    if step_report.note:
+        notes["step"] = step_report.note
     if _wants_theory(point):
         data.update(_theory(point, predicted, start))
     if _wants_theory(point) and data["theory_method"] != "none" and data["theory_note"] != "":
@@ -159,6 +189,7 @@ def run_point(
         precision=run.precision,
         trials_made_by="; ".join(ensemble.maker.releases),
         measured=" ".join(one.mean for one in experiment.quantities if one.observed and one.mean),
+        step_check=step_report.summary,
         notes=notes,
     )
 

@@ -10,6 +10,7 @@ from nfjax.studies.axes import by_axis
 from nfjax.studies.gradients.variation import Variation
 from nfjax.studies.job import Job
 from nfjax.studies.point import reduction_of, run_point
+from nfjax.studies.steps.budget import allowances
 
 
 def run_job(
@@ -21,10 +22,10 @@ def run_job(
     """`variations`, one a point, ask for derivatives too. `foreseen` notes are stored first."""
     # A point without a phase equation is refused before any other has run.
     reductions = [reduction_of(point) for point in job.points]
-    parts = [
-        run_point(point, k == 0, progress, reductions[k], variations[k] if variations else None)
-        for k, point in enumerate(job.points)
-    ]
+    parts = []
+    for index, (point, seconds) in enumerate(zip(job.points, allowances(job), strict=True)):
+        variation = variations[index] if variations else None
+        parts.append(run_point(point, index == 0, progress, reductions[index], variation, seconds))
     later = cautions.gathered(job, [part.attrs["notes"] for part in parts])
     labels = dataset.axis_labels(parts, job.axes)
     later += [

@@ -10,6 +10,7 @@ from helpers import ROOT
 from released.record_estimators import TRIALS, simulate_in
 
 import nfjax as nf
+from nfjax.release import SOURCE
 
 RELEASED = ROOT / "tests" / "released" / "936e72c"
 ESTIMATORS = list(TRIALS)
@@ -75,3 +76,8 @@ def test_a_fit_to_trials_opens_and_gives_the_same_answer(stored, tmp_path):
     assert old.keys() <= new.keys()
     np.testing.assert_allclose(new["parameters"]["eps"], old["parameters"]["eps"], rtol=1e-3)
     np.testing.assert_allclose(new["log_likelihood"], old["log_likelihood"], rtol=1e-4)
+
+
+def test_this_release_has_another_version_than_those_whose_trials_it_corrects():
+    made_by = released_results("plain-finished").attrs["trials_made_by"]
+    assert made_by.startswith("nfjax 0.1.0+") and not SOURCE.startswith("nfjax 0.1.0")

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from nfjax._core.devices import branch
 from nfjax._core.numerics import Values, contract, tree_sum
-from nfjax._core.streams import INDEX_BITS, Purpose, Stream
+from nfjax._core.streams import INDEX_BITS, MANY, Purpose, Stream
 from nfjax.engine.estimators.frames import NoiseFrame, halves
 from nfjax.engine.methods.phases import PhaseProcess, PhaseState
 from nfjax.engine.noise.sources import Pair
@@ -65,16 +66,24 @@ class GatheredStream(Stream):
         return found
 
     def _over_steps(self, source: int, index: ArrayLike) -> Pair:
+        own = Stream(self.key, self.trials, self.step)
         if (steps := self.gathering.steps) is None:
-            return Stream(self.key, self.trials, self.step).pair(source, index)
+            return own.pair(source, index)
 
         def add(number: Array, total: PyTree) -> PyTree:
             step = self.step * steps + jnp.int32(number)
             return total + jax.lax.complex(*Stream(self.key, self.trials, step).pair(source, index))
 
-        blank = jnp.zeros((len(self.trials), *np.shape(index)), complex)
-        total = jax.lax.fori_loop(0, steps, add, blank) * jax.lax.rsqrt(jnp.asarray(steps, float))
-        return total.real, total.imag
+        def summed() -> Pair:
+            blank = jnp.zeros((len(self.trials), *np.shape(index)), complex)
+            scale = jax.lax.rsqrt(jnp.asarray(steps, float))
+            total = jax.lax.fori_loop(0, steps, add, blank) * scale
+            return total.real, total.imag
+
+        if np.size(index) < MANY:
+            return summed()
+        # With many deviates, a sum of one term would slow the step by a fifth.
+        return branch(jnp.asarray(steps > 1), summed, lambda: own.pair(source, index))
 
     def _over_cells(self, source: int, fine: Sides, coarse: Sides) -> Pair:
         points = math.prod(fine)

@@ -31,6 +31,7 @@ from nfjax.studies.comparison.sampling import phase_step
 from nfjax.studies.comparison.tracks import first_state, of_all_layers
 from nfjax.studies.estimation.request import Request
 from nfjax.studies.job import Experiment, Point, make_job
+from nfjax.studies.steps.check import checkable
 from nfjax.theory.prediction import FreePrediction
 from nfjax.theory.spectrum.noise_covariance import noise_receptors
 from nfjax.theory.steady.profiles import rates_of
@@ -131,6 +132,7 @@ class Family:
             noise_from=0 if reduced else -(run.noise_steps // one.steps) * dt,
             equation=one.equation,
             check_step=False,
+            method="euler" if reduced else run.method,
         )
 
     def _simulated(self, one: Companion) -> tuple[Point, Process]:
@@ -209,7 +211,8 @@ class Family:
         if one.equation == "phases" != leader.equation:
             process = self._projected(process, self.built(leader)[0])
         if alone:
-            return Coupled(process, Gathering(), frames) if frames else process
+            process = Coupled(process, Gathering(), frames) if frames else process
+            return checkable(process, point, self.request.layout) if one == self.itself else process
         gathering = Gathering(np.asarray(one.steps // leader.steps, np.int32))
         if one.equation == "field" and self._white and one.sides != leader.sides:
             noises = enumerate(point.experiment.model.noises)

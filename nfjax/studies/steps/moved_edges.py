@@ -43,7 +43,7 @@ def _is_misplaced(
     function: Function, domain: Domain, clock: Clock, variables: tuple[str, ...], centred: bool
 ) -> Bool[Array, ""]:
     dt = jnp.asarray(clock.dt)
-    times = StepTimes(dt, has_impulses=False, has_stimuli=False)
+    times = StepTimes(dt, has_impulses=False)
     function = by_steps(function, dt, dt / 2)
     places = dict(zip("xy", domain.coordinates, strict=False))
 
