@@ -21,7 +21,9 @@ FEWEST_WALKERS = 32
 MOST_WALKERS = 512
 VALUES_AT_ONCE = 2**16
 HALVINGS = 60
-# Across a jump, the gap is no larger if it is taken this share of a stride further out.
+# Both sides are read this share of a stride from the switch, since on it a slope is a convention.
+BESIDE = 2.0**-48
+# Across a jump, the gap is no larger if they are read this far out.
 WIDER = 2.0**-30
 # A jump below this share of the program's usual values is ignored.
 NEGLIGIBLE_JUMP = 1e-5
@@ -198,8 +200,8 @@ class _Walk:
         def values_at(places: Points) -> np.ndarray:
             return self._seen(places, directions)[0]
 
-        left = values_at(before)
-        right = values_at(after)
+        left = values_at(before - BESIDE * directions)
+        right = values_at(after + BESIDE * directions)
         gap = np.abs(right - left)
         wider = WIDER * directions
         wider_gap = np.abs(values_at(after + wider) - values_at(before - wider))

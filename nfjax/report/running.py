@@ -23,6 +23,7 @@ from nfjax.runs.checkpoint import Manifest
 from nfjax.runs.saving import archived
 from nfjax.studies.axes import flat
 from nfjax.studies.cautions import foreseen
+from nfjax.studies.gradients.stored_slopes import with_continuous_measures
 from nfjax.studies.gradients.variation import Variation
 from nfjax.studies.job import Job
 from nfjax.studies.point import THEORY_NOTE, ensemble_of
@@ -87,6 +88,7 @@ def _run_part(job: Job, variations: Sequence[Variation], count: int) -> None:
     told(foreseen(job), print_warning)
     with progress_bar(job.trial_steps / count) as progress:
         for point, variation in zip_longest(job.points, variations):
+            point = with_continuous_measures(point, variation) if variation else point
             batch, _ = ensemble_of(point, progress, None, variation)
             told(batch.maker.notes.values(), print_warning)
 

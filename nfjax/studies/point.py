@@ -35,6 +35,7 @@ from nfjax.studies.estimation.levels import rough_errors
 from nfjax.studies.estimation.listed_starts import unused_starts
 from nfjax.studies.estimation.rare_events import rough_share
 from nfjax.studies.estimation.request import Prepared, Request
+from nfjax.studies.gradients.stored_slopes import with_continuous_measures, withhold_wrong_slopes
 from nfjax.studies.gradients.variation import Variation
 from nfjax.studies.job import Job, Point
 from nfjax.studies.path_integration import path_variables
@@ -129,6 +130,7 @@ def run_point(
     """Return one point's results. Its step check may take `check_seconds`, or its usual time."""
     if check_seconds is None:
         (check_seconds,) = allowances(Job({}, (point,)))
+    point = with_continuous_measures(point, variation) if variation else point
     reduction, plan = reduction or reduction_of(point), (variation or point).plan
     # The theory mostly waits for the compiler, so it goes alongside.
     with StoppablePool(1) as pool:
@@ -172,7 +174,9 @@ def run_point(
         | rough_share(ensemble)
     )
     notes |= followed_noise(point, ensemble) | unused
-    notes |= missing_slopes(ensemble, experiment.quantities, wrt) if wrt else {}
+    if variation:
+        notes |= missing_slopes(ensemble, experiment.quantities, wrt)
+        notes |= withhold_wrong_slopes(data, ensemble, point, variation)
     if step_report.note:
         notes["step"] = step_report.note
     if _wants_theory(point):

@@ -100,6 +100,21 @@ def with_products(
     return found
 
 
+def _mixed_moment(
+    value: Moments, slope: Moments, pairs: list[Moments | None]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariance of a value and its slope, with its standard error.
+
+    They are NaN if an earlier release took the measure for a jump, and stored no sums of the two.
+    """
+    plus, minus = pairs
+    if plus is None or minus is None:
+        return np.full(slope.count.shape, np.nan), np.full(slope.count.shape, np.nan)
+    mixed, error = covariance(value, slope, plus, minus)
+    is_whole = plus.count == slope.count
+    return np.where(is_whole, mixed, np.nan), np.where(is_whole, error, np.nan)
+
+
 def slopes_of(quantity: Quantity, ensemble: Batch) -> Arrays:
     """By their results' names, over (time, row, parameter). NaN if any trial's is not finite."""
     moments, key = ensemble.moments, quantity.key
@@ -110,7 +125,9 @@ def slopes_of(quantity: Quantity, ensemble: Batch) -> Arrays:
     if name := quantity.variance:
         mixed, error = best.variance, best.variance_se
         if isinstance(best, Moments):
-            mixed, error = covariance(value, slope, *(moments[one] for one in paired_keys(key)))
+            mixed, error = _mixed_moment(
+                value, slope, [moments.get(pair) for pair in paired_keys(key)]
+            )
         found |= {f"{name}_grad": 2 * mixed, f"{name}_grad_se": 2 * error}
     whole = slope.count == value.count
     return {

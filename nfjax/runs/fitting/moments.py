@@ -74,8 +74,12 @@ class _Problem:
             time = self.variation.run.times[:, None]
             return self.objective(resolve_parameters(definitions) | values | {"time": time})
 
-        with in_setup():
-            loss, gradient = jax.value_and_grad(linearised)(vector)
+        try:
+            with in_setup():
+                loss, gradient = jax.value_and_grad(linearised)(vector)
+        except InputError as error:
+            error.cure = ". ".join([error.cure, *response.left_out])
+            raise
         return float(loss), np.asarray(gradient)
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
@@ -123,6 +127,7 @@ def fit_moments(
         with in_setup():
             errors, more = uncertainties(*problem.target.information(outcome), problem.names)
         notes += more
+    notes += outcome.notes
     if outcome.lost:
         notes.append(f"Up to {outcome.lost:,} trials of a track are lost at the fit, and left out.")
     notes += bound_notes(problem.names, problem.bounds, found, errors, lambda at: problem(at)[0])

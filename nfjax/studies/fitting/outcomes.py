@@ -10,7 +10,9 @@ from nfjax.studies.comparison.distraction import later_stimuli
 from nfjax.studies.fitting.targets import Outcome
 from nfjax.studies.gradients.stored_slopes import (
     check_theory_slopes,
+    note_on,
     refusal,
+    split_results,
     spoilt_quantities,
     with_continuous_measures,
 )
@@ -27,16 +29,28 @@ def simulated_outcome(variation: Variation, vector: np.ndarray, seed: int) -> Ou
     # The search for jumps is made once, at the fit's start.
     point = with_continuous_measures(here.point, variation)
     jumping = set()
+    notes = []
     for flaw, quantity, _ in spoilt_quantities(point, variation):
         if flaw.observable:
             jumping.add(quantity.key)
-        elif not flaw.is_noise:
+        elif flaw.is_noise:
+            notes.append(note_on(flaw, variation))
+        else:
             raise refusal(flaw, variation, "fit.parameters")
     ensemble = ensemble_of(point, None, None, here)[0]
+    notes += [
+        f"The slope of {name} misleads, because {flaw.cause}. Check the fit with a sweep."
+        for flaw, name, _ in split_results(ensemble, point, variation)
+    ]
+    left_out = [
+        f"'{flaw.observable}' cannot be fitted, because it has a jump that a parameter moves"
+        for flaw in variation.examination.first
+        if flaw.observable
+    ]
     moments, values, slopes = ensemble.moments, {}, {}
-    for one in (
-        one for one in point.experiment.quantities if one.smooth and one.key not in jumping
-    ):
+    for one in point.experiment.quantities:
+        if not one.smooth or one.key in jumping:
+            continue
         found = slopes_of(one, ensemble)
         for statistic in ("mean", "variance"):
             if result := getattr(one, statistic):
@@ -47,7 +61,8 @@ def simulated_outcome(variation: Variation, vector: np.ndarray, seed: int) -> Ou
                 )
     displacement = moments["displacement"]
     alive = displacement.count[-1][displacement.count[0] > 0]
-    return Outcome(values, slopes, run.trials, int(run.trials - alive.min(initial=run.trials)))
+    lost = int(run.trials - alive.min(initial=run.trials))
+    return Outcome(values, slopes, run.trials, lost, tuple(dict.fromkeys(notes)), tuple(left_out))
 
 
 def predicted_outcome(variation: Variation, vector: np.ndarray) -> Outcome:

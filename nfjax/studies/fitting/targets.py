@@ -26,6 +26,8 @@ class Outcome(NamedTuple):
     slopes: dict[str, np.ndarray]
     trials: float  # infinite for the theory
     lost: int = 0
+    notes: tuple[str, ...] = ()  # on slopes that may mislead
+    left_out: tuple[str, ...] = ()  # why each result that has no slope is missing
 
 
 @dataclass(frozen=True)

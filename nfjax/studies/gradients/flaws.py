@@ -26,11 +26,11 @@ from nfjax.analysis.structure import Survey
 from nfjax.engine.method import Method
 from nfjax.engine.methods.edges import EdgesMethod
 from nfjax.engine.settings import Run
-from nfjax.model.functions import depends_on
+from nfjax.model.functions import Function, depends_on
 from nfjax.model.network import Model
 from nfjax.model.parts import features_of, named, unsupported
 from nfjax.model.rates import Heaviside
-from nfjax.model.slots import with_functions
+from nfjax.model.slots import Slot, with_functions
 from nfjax.observe.clusters import SPLIT_CAUSE
 from nfjax.observe.observable import Observable, bound
 from nfjax.observe.trackers.tracker import Tracker
@@ -317,9 +317,7 @@ def examined_anew(
     vector = np.concatenate([np.zeros(0), *map(_known_values, tracers)])
     # The search runs after the trace has ended, so it must keep no tracer.
     outline = jax.tree.map(lambda leaf: np.ones(leaf.shape) if is_traced(leaf) else leaf, model)
-    outline = with_functions(
-        outline, lambda slot, part: part if isinstance(part, Heaviside) else 0.0
-    )
+    outline = with_functions(outline, _without_closure)
     observables = example.observe(example.vector)  # type: ignore[arg-type]
     search = replace(
         example,
@@ -330,6 +328,10 @@ def examined_anew(
         observe=lambda vector: observables,
     )
     return search, tracers
+
+
+def _without_closure(slot: Slot, function: Function) -> Function:
+    return 0.0 if callable(function) and not isinstance(function, Heaviside) else function
 
 
 def _known_values(tracer: Array) -> np.ndarray:

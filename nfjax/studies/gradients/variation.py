@@ -12,6 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
+from nfjax._core.callbacks import untraced
 from nfjax._core.compiling import setup_jit
 from nfjax._core.devices import in_setup
 from nfjax._core.errors import InputError
@@ -126,7 +127,7 @@ class Variation:
     @cached_property
     def theory_examination(self) -> Examination:
         """The search for wrong derivatives of the theory."""
-        here = self.surveys[0]
+        here = untraced(lambda: self.surveys[0])
         names = model_variables(here.model)
         trace = partial(trace_model, self.build, self.vector, names, self.run.dt)
         return Examination(trace, self.vector, here, here.model, self.run, self.track)
