@@ -21,6 +21,8 @@ from nfjax.engine.noise.inside import UnresolvedNoise
 from nfjax.engine.noise.modulation import Modulation
 from nfjax.engine.noise.sources import Deviates
 from nfjax.engine.path import Path
+from nfjax.engine.process import Process
+from nfjax.engine.settling import LONG_SETTLING_SECONDS, settled
 from nfjax.engine.starts import Starts, Traits
 from nfjax.engine.step_times import StepTimes
 from nfjax.engine.steppers import stepper_for
@@ -49,6 +51,17 @@ class FieldMethod(Method):
         own_weights = model.dense_values if model.disorder and model.disorder.each_trial else 0
         rows = len(model.row_layers) + sum(delay.depth for _, delay in structure.delays)
         return rows * model.domain.points + own_weights
+
+    def prepare(self, model: Model, setup: Setup, precision: str) -> Process:
+        first = int(setup.clock.first)
+        end = int(setup.clock.noise_from)
+        seconds = (end - first) * self.cost(model, setup.structure)
+        if model.trials_differ_at_start or seconds < LONG_SETTLING_SECONDS:
+            return super().prepare(model, setup, precision)
+        unsettled = replace(setup, clock=replace(setup.clock, settle_steps=None))
+        process = super().prepare(model, unsettled, "float64")
+        assert isinstance(process, FieldProcess)
+        return settled(process, first, end, precision)
 
     def build(self, model: Model, setup: Setup) -> FieldProcess:
         """For reverse mode, the clock's counts must be Python integers."""

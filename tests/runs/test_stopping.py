@@ -5,6 +5,7 @@ import signal
 import threading
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 import nfjax as nf
 from nfjax._core.compiling import once_jit
 from nfjax._core.stopping import check_stop, interrupted_by_signals
+from nfjax.engine import field_method
 from nfjax.engine.ensemble import loop, pacing
 from nfjax.engine.ensemble.segments import Segment
 from nfjax.runs.archive import FolderArchive
@@ -143,6 +145,16 @@ def test_a_signal_leaves_a_draft_that_resumes_at_another_pace(device, tmp_path, 
     device.pieces.clear()
     xr.testing.assert_equal(simulate(estimator, out=tmp_path), whole)
     assert any(piece.first == step + 1 for piece in device.pieces)
+
+
+@pytest.mark.parametrize("path", ["edges", "grid"])
+@pytest.mark.mostly_slow
+def test_a_shared_start_settles_in_pieces_to_the_same_state(monkeypatch, path):
+    model = bump_model(16, initial=lambda x: 1.2 * jnp.cos(x), velocity=0.1)
+    run = short_run(settle=1, noise_from=-0.2, keep_fields=1, path=path)
+    at_once = nf.simulate(model, run)
+    monkeypatch.setattr(field_method, "LONG_SETTLING_SECONDS", 0)
+    np.testing.assert_allclose(nf.simulate(model, run)["field"], at_once["field"], atol=1e-6)
 
 
 def test_the_program_s_own_handlers_and_other_threads_are_left_alone(device, tmp_path):
