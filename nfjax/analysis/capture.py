@@ -19,6 +19,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, ArrayLike, PyTree
 
+from nfjax._core.constants import despite_held_constants
 from nfjax._core.devices import in_setup
 from nfjax._core.errors import InputError
 from nfjax._core.numerics import is_float, with_array_leaves
@@ -88,9 +89,13 @@ def _scalar_form(slot: Slot, function: Function) -> tuple[Callable[..., Array], 
 
 def trace_afresh(function: Callable[..., PyTree], arguments: Sequence[ArrayLike]) -> ClosedJaxpr:
     shapes = [jax.ShapeDtypeStruct(np.shape(one), jnp.result_type(one)) for one in arguments]
-    # A new lambda and no jit, since JAX would answer from its cache for functions that it knows.
-    with jax.disable_jit():
-        return detached(jax.make_jaxpr(lambda *values: function(*values))(*shapes))
+
+    def trace() -> ClosedJaxpr:
+        # A new lambda and no jit, since JAX would answer from its cache for functions it knows.
+        with jax.disable_jit():
+            return detached(jax.make_jaxpr(lambda *values: function(*values))(*shapes))
+
+    return despite_held_constants(trace)
 
 
 def _own_slopes(

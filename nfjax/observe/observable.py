@@ -300,7 +300,7 @@ def observer_of(observable: Observable, model: Model, tracker: Tracker) -> Obser
             )
             for quantity in quantities
         )
-        return Observer(observable, quantities, fingerprint(traced, opaque=False))
+        return Observer(observable, quantities, fingerprint(traced, opaque=False), angles.seams)
 
 
 def _stand_in(

@@ -5,7 +5,9 @@ A value is a number for each trial, as (trials, 1), or runs over the grid or ove
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,7 +15,7 @@ from nfjax._core.errors import InputError
 from nfjax._core.numerics import gauge, safe_sqrt
 from nfjax.model.domains.base import Domain
 from nfjax.model.functions import Scalar
-from nfjax.observe.waves import ActiveArc, Column, Wave
+from nfjax.observe.waves import ActiveArc, Column, Wave, arc_harmonic
 
 ClosedForm = Wave | ActiveArc
 Spatial = Array | float | ClosedForm
@@ -23,6 +25,30 @@ def as_array(value: Spatial) -> Array:
     return jnp.atleast_2d(
         value.on_grid() if isinstance(value, ClosedForm) else jnp.asarray(value, float)
     )
+
+
+def _argument(cosine: Column, sine: Column) -> Column:
+    return jnp.arctan2(sine, jnp.where((cosine == 0) & (sine == 0), 1, cosine))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _phase_of_arc(k: float, level: Column, cosine: Column, sine: Column) -> Column:
+    """Return the phase of harmonic k of the arc on which a wave is positive."""
+    return _argument(*arc_harmonic(k, level, cosine, sine))
+
+
+@_phase_of_arc.defjvp
+def _turning_of_arc(
+    k: float, wave: tuple[Column, ...], changes: tuple[Column, ...]
+) -> tuple[Column, Column]:
+    """The phase turns k times as fast as the wave.
+
+    Its fall to 0 when the arc vanishes is the loss of a pattern, which no derivative counts.
+    """
+    harmonic = arc_harmonic(k, *wave)
+    turning = jax.jvp(_argument, wave[1:], changes[1:])[1]
+    has_phase = (harmonic[0] != 0) | (harmonic[1] != 0)
+    return _phase_of_arc(k, *wave), jnp.where(has_phase, k * turning, 0)
 
 
 @dataclass(frozen=True)
@@ -92,8 +118,10 @@ class Space:
         return safe_sqrt((cosine * scale) ** 2 + (sine * scale) ** 2) / scale
 
     def phase(self, value: Spatial, k: Spatial) -> Column:
-        cosine, sine = self._harmonic(value, k)
-        return jnp.arctan2(sine, jnp.where((cosine == 0) & (sine == 0), 1, cosine))
+        if isinstance(value, ActiveArc) and isinstance(k, float) and k >= 0 and k.is_integer():
+            wave = value.excess
+            return _phase_of_arc(k, wave.level, wave.cosine, wave.sine)
+        return _argument(*self._harmonic(value, k))
 
     def centred(self, value: Spatial) -> Float[Array, "trials points"]:
         return self.at(

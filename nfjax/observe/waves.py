@@ -73,16 +73,17 @@ class ActiveArc:
         return jnp.where(self.excess.smallest() > 0, 1.0, 0.0)
 
     def harmonic(self, k: float) -> tuple[Column, Column]:
-        wave = self.excess
-        flat = wave.height == 0
-        edge = jnp.where(
-            flat, jnp.where(wave.level > 0, -1, 1), -wave.level / jnp.where(flat, 1, wave.height)
-        )
-        half_width = arccos(jnp.clip(edge, -1, 1))
-        if not k:
-            return half_width / jnp.pi, 0 * half_width
-        size, centre = (
-            jnp.sin(k * half_width) / (k * jnp.pi),
-            jnp.arctan2(wave.sine, jnp.where(flat, 1, wave.cosine)),
-        )
-        return size * jnp.cos(k * centre), size * jnp.sin(k * centre)
+        return arc_harmonic(k, self.excess.level, self.excess.cosine, self.excess.sine)
+
+
+def arc_harmonic(k: float, level: Column, cosine: Column, sine: Column) -> tuple[Column, Column]:
+    """Return harmonic k of the arc on which the wave with these terms is positive."""
+    height = safe_sqrt(cosine**2 + sine**2)
+    flat = height == 0
+    edge = jnp.where(flat, jnp.where(level > 0, -1, 1), -level / jnp.where(flat, 1, height))
+    half_width = arccos(jnp.clip(edge, -1, 1))
+    if not k:
+        return half_width / jnp.pi, 0 * half_width
+    size = jnp.sin(k * half_width) / (k * jnp.pi)
+    centre = jnp.arctan2(sine, jnp.where(flat, 1, cosine))
+    return size * jnp.cos(k * centre), size * jnp.sin(k * centre)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,20 @@ from nfjax._core.printing import call_text
 from nfjax._core.streams import Stream
 from nfjax.engine.autodiff.tangent import relative_keys
 from nfjax.engine.autodiff.trajectory import trajectories
+from nfjax.engine.ensemble.angles import (
+    DOUBTS,
+    angles_among,
+    doubts_of,
+    moments_by_sector,
+    pooled_cloud,
+    starts_of,
+)
 from nfjax.engine.process import DIVERGED, Process
 from nfjax.engine.settings import Run
+from nfjax.observe.circular import Estimate
 from nfjax.observe.clusters import may_split, splits
 from nfjax.observe.moments import Moments
-from nfjax.observe.quantity import Quantity
+from nfjax.observe.quantity import Quantity, is_seam
 from nfjax.observe.trackers.plane import DIAGONALS
 
 MAX_STORED_BYTES = 2**30
@@ -129,22 +138,32 @@ def ensemble_statistics(
             (real & (status == kind)).sum(axis=-1, dtype=jnp.int32) for kind in range(DIVERGED + 1)
         ]
         paths = found["displacement"][..., : run.keep_paths]
-        return {name: _gauged(one, real) for name, one in found.items()}, counts, paths
+        sectors = moments_by_sector(found, starts_of(found, quantities), quantities, real)
+        return {name: _gauged(one, real) for name, one in found.items()}, sectors, counts, paths
 
     firsts = block * jnp.arange(-(-run.trials // block), dtype=jnp.uint32)
     too_large = len(firsts) * _stored_bytes(process, key, run, block) > MAX_STORED_BYTES
     each = jax.checkpoint(one_block, prevent_cse=False) if too_large else one_block
-    sums, counts, paths = jax.lax.map(each, firsts)
+    sums, sectors, counts, paths = jax.lax.map(each, firsts)
     masks = _splits(sums, quantities)
     moments = _merged(*sums.pop("displacement"))
     paths = paths.transpose(0, 3, 1, 2).reshape(-1, *moments[0].shape)[: run.keep_paths]
     diagonals = sums.pop(DIAGONALS, None)
-    means = {name: _merged(*one)[0] for name, one in sums.items()}
+    estimates = {name: Estimate(*_merged(*blocks)) for name, blocks in sums.items()}
+    for angle in angles_among(quantities, sums):
+        assert angle.period
+        plain = estimates[angle.key]
+        cloud = pooled_cloud(sectors, plain, angle)
+        estimates[angle.key] = plain.unless(cloud.circular, cloud.statistics.scaled(angle.period))
+        masks[DOUBTS + angle.key] = jnp.asarray(doubts_of(cloud, angle))
+    means: dict[str, Any] = {
+        name: estimate.mean for name, estimate in estimates.items() if not is_seam(name)
+    }
     for one in (one for one in quantities if one.observed):
         names = (
             name and f"{name}{end}" for end in ("", "_se") for name in (one.mean, one.variance)
         )
-        found = zip(names, _merged(*sums[one.key]), strict=True)
+        found = zip(names, estimates[one.key], strict=True)
         means |= {name: values.reshape(-1, *one.shape) for name, values in found if name}
     series = [*moments, *(one.sum(axis=0) for one in counts), paths]
     if diagonals is not None:

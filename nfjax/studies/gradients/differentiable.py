@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from nfjax._core.callbacks import on_host, untraced
+from nfjax._core.constants import despite_held_constants, with_own_constants
 from nfjax._core.devices import in_setup
 from nfjax._core.errors import InputError
 from nfjax._core.notes import told, warn
@@ -32,6 +33,7 @@ from nfjax.observe.quantity import Quantity
 from nfjax.observe.trackers.item_tracker import default_tracker
 from nfjax.observe.trackers.tracker import Tracker
 from nfjax.studies.cautions import foreseen
+from nfjax.studies.cautions.angles import warn_of_angles
 from nfjax.studies.gradients.flaws import examined_anew
 from nfjax.studies.gradients.guard import guarded_limits, guarded_statistics
 from nfjax.studies.gradients.held import (
@@ -81,7 +83,7 @@ def _vary(
     example: PyTree = with_array_leaves(source if at is None else at)
     build: Build = WholeModel() if isinstance(source, Model) else source
     with in_setup():
-        track = track or default_tracker(build(example))
+        track = track or default_tracker(despite_held_constants(lambda: build(example)))
     variation = Variation(
         with_array_leaves(FromVector(build, example)),
         as_vector(example),
@@ -186,6 +188,7 @@ class EnsembleFunction:
             warn(OUTSIDE_RUN)
         elif not is_traced(solved) and not solved:
             warn(OUTSIDE_PLAN)
+        statistics = statistics._replace(means=warn_of_angles(statistics.means, self.times))
         if not variation.track.has_positions:
             # Not NaN times the values, whose zero cotangents would spoil the measures' gradients.
             blanks = {name: jnp.full_like(getattr(statistics, name), jnp.nan) for name in _MOVING}
@@ -268,7 +271,10 @@ class _Ensemble:
         return found, solved, timely
 
 
-_solve_compiled = eqx.filter_jit(_Ensemble.of_argument)
+@eqx.filter_jit
+def _solve_compiled(ensemble: _Ensemble, *arguments: PyTree) -> tuple[Statistics, Array, Array]:
+    # It calls the user's builder, whose NumPy arrays must not stay in the compiled code.
+    return with_own_constants(lambda: ensemble.of_argument(*arguments))
 
 
 def _as_arrays(argument: PyTree, example: PyTree) -> PyTree:
