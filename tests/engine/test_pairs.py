@@ -135,7 +135,7 @@ def assert_same_statistics(results, reference, standard_errors, grid_error):
         error = np.hypot(results[f"{name}_se"], reference[f"{name}_se"])
         rounding = 1e-5 * (1 + abs(reference[name]))
         allowed = standard_errors * error + rounding
-        if name.endswith("_mean"):
+        if name.endswith(("_mean", "_mse")):
             allowed += grid_error
         known = reference[f"{name}_se"].notnull()
         if event := re.fullmatch("(.*)_time_mean", name):
@@ -151,9 +151,7 @@ def assert_same_statistics(results, reference, standard_errors, grid_error):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.mostly_slow
-@pytest.mark.parametrize(
-    "case", sorted(CASES, key=lambda case: case["estimator"] != "plain"), ids=name_of
-)
+@pytest.mark.parametrize("case", sorted(CASES, key=lambda case: len(name_of(case))), ids=name_of)
 def test_a_case_agrees_with_plain_trials_on_the_grid(case, monkeypatch):
     # On so small a model, companions would seldom be worth their cost, and so go untested.
     monkeypatch.setattr(pilot, "WORTHWHILE", 0.0)

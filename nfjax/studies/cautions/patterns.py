@@ -60,7 +60,7 @@ def followed_noise(point: Point, ensemble: Batch) -> dict[str, str]:
     steps = run.record_steps[records]
     fading = round(FADING * _slowest_tau(point) / run.dt)
     quiet = _without_noise(point, np.append(steps, max(steps[-1], fading)))
-    quiet_spectra = _spectra(quiet.snapshot["field"][:-1, 0, layers], model.domain)
+    quiet_spectra = _spectra(np.asarray(quiet.snapshot["field"])[:-1, 0, layers], model.domain)
     dead = quiet.status[..., 0] == DEAD
     dies = (followed & dead[:-1]).any(axis=0)
     if fading > steps[-1]:
