@@ -268,7 +268,7 @@ def test_the_theory_refuses_second_derivatives_and_is_nan_under_jit_without_a_bu
 @slow
 def test_the_theory_has_no_derivative_by_the_width_of_a_top_hat():
     def build(p):
-        model = bump_model(128, eps=p["eps"])
+        model = bump_model(128, noise=nf.Noise(p["eps"], jnp.cos))
         link = nf.Connection("a", "a", lambda x: jnp.cos(x) + 0.1 * (jnp.abs(x) < p["width"]))
         return nf.Model(model.domain, model.layers, [link], model.noise)
 

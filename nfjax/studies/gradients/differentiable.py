@@ -192,7 +192,7 @@ class EnsembleFunction:
         if not variation.track.has_positions:
             # Not NaN times the values, whose zero cotangents would spoil the measures' gradients.
             blanks = {name: jnp.full_like(getattr(statistics, name), jnp.nan) for name in _MOVING}
-            statistics = statistics._replace(**blanks)
+            statistics = statistics._replace(**blanks)  # type: ignore[arg-type]
         return self._guarded(statistics, argument, (model, plan.method) if is_unlike else None)
 
     def _refuse_times(self, argument: PyTree) -> None:

@@ -31,7 +31,7 @@ class Guard(NamedTuple):
 class _Tangents:
     """The tangents of the parameters as one vector, and which of them JAX is varying at all."""
 
-    def __init__(self, tangents: Sequence[Array | SymbolicZero]) -> None:
+    def __init__(self, tangents: Sequence[PyTree]) -> None:
         is_zero = [isinstance(one, SymbolicZero) or not is_float(one) for one in tangents]
         self.varied = ~np.repeat(is_zero, [tangent.size for tangent in tangents])
         present = [jnp.ravel(tangent) for tangent in compress(tangents, np.logical_not(is_zero))]

@@ -99,7 +99,7 @@ def times_fit(model: Model, run: Run) -> Bool[Array, ""]:
         conditions.append(stimulus.start >= -settle)
         if stimulus.stop is not None:
             length = stimulus.stop - stimulus.start
-            least = run.dt - SAME_TIME * (abs(stimulus.stop) + run.dt)
+            least = run.dt - SAME_TIME * (jnp.abs(stimulus.stop) + run.dt)
             conditions.append((length == 0) | (length >= least))
     for signal in signals_in(model):
         start = signal.time[0]
