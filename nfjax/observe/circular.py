@@ -82,7 +82,7 @@ def as_sectors(moments: Moments, anchors: Rows, moved: bool) -> Moments:
     """
     turns = Turns.of(moments.centre, anchors)
     if moved:
-        moments = moments._replace(centre=turns.values)
+        moments = moments._replace(centre=np.asarray(turns.values))
     chosen = turns.sectors[..., None] == np.arange(SECTOR_COUNT)
     return Moments(*(part[..., None] * chosen for part in moments))
 

@@ -11,6 +11,7 @@ from nfjax.engine.ensemble.batches import Batch
 from nfjax.engine.settings import Run
 from nfjax.model.functions import Function, depends_on
 from nfjax.model.signals import Signal, StepMean, by_steps
+from nfjax.observe.circular import Estimate
 from nfjax.studies.dataset import SERIES
 from nfjax.studies.job import Experiment
 from nfjax.theory.steady.profiles import sampled
@@ -46,6 +47,7 @@ def path_variables(ensemble: Batch, experiment: Experiment) -> xr.Dataset:
     moments, velocities = ensemble.statistics("displacement"), experiment.model.velocities
     path = np.stack([_integral(one, experiment.run) for one in velocities], axis=1)
     path = np.tile(path, len(experiment.tracks) // len(velocities))
+    assert not isinstance(moments, Estimate)  # only angles have those
     mse, mse_se = moments.squared_error(path)
     found = {
         "true_path": path,

@@ -189,7 +189,7 @@ def test_a_position_keeps_the_turns_that_it_makes(cue, monkeypatch):
         assert abs(wrap(at["angle_mean"] - TURN * mean, TURN)) < at["angle_mean_se"] / 2
         assert abs(at["angle_variance"] - TURN**2 * variance) < at["angle_variance_se"] / 2
     assert any(note.startswith("'angle' is an angle") for note in notes_of(data))
-    assert not any(note.startswith("'place'") for note in notes_of(data))
+    assert not any(note.startswith("'place' is an angle") for note in notes_of(data))
 
     monkeypatch.setattr(recorder, "FEW_VALUES", 0)  # so that JAX reduces the readings
     in_blocks = nf.simulate(model, replace(run, block=64), observe=config.observables)

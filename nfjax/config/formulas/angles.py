@@ -9,7 +9,7 @@ import ast
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -232,7 +232,7 @@ class AngleFinder:
         return None if name in formula.variables else CONSTANTS.get(name)
 
     def _over_space(
-        self, node: tuple[Node, ...], path: tuple[int, ...], values: list[Meaning]
+        self, node: tuple[Any, ...], path: tuple[int, ...], values: list[Meaning]
     ) -> Meaning:
         function = spatial_name(node[0])
         on_ring = self._ring and self._frames.frame_of(node[1]) is not Frame.SPECTRUM

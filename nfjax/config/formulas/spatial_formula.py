@@ -239,8 +239,8 @@ class _Evaluation(NamedTuple):
 
 def _behind_barrier(value: Spatial) -> Spatial:
     if isinstance(value, Wave):
-        parts = jax.lax.optimization_barrier((value.level, value.cosine, value.sine))
-        return Wave(*parts, value.ring)
+        level, cosine, sine = jax.lax.optimization_barrier((value.level, value.cosine, value.sine))
+        return Wave(level, cosine, sine, value.ring)
     return jax.lax.optimization_barrier(value) if isinstance(value, jax.Array) else value
 
 

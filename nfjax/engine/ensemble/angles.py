@@ -55,6 +55,7 @@ def moments_by_sector(
     """Return the sectors' moments of each angle, of its slopes, and of their sum and difference."""
     moments = {}
     for angle in angles_among(quantities, readings):
+        assert angle.period
         key = angle.key
         values = readings[key] / angle.period
         turns = Turns.of(values, starts[key] / angle.period if angle.unwrapped else values)
@@ -152,7 +153,8 @@ def pooled_cloud(blocks: Mapping[str, Moments], plain: Estimate, angle: Quantity
 
 def doubts_of(cloud: Cloud, angle: Quantity) -> Values:
     """Return for each record whether a watched seam is straddled, or a measure's mean is vague."""
-    return (cloud.straddles if is_seam(angle.key) else cloud.cut.vague).any(axis=1)
+    doubts = cloud.straddles if is_seam(angle.key) else cloud.cut.vague
+    return doubts.sum(axis=1) > 0
 
 
 def with_circular_statistics(

@@ -159,7 +159,7 @@ class Recorder:
 
     def restore(self, arrays: Arrays) -> None:
         self.parts.update({name: [one] for name, one in group(arrays, "parts/").items()})
-        self.memory, self.record = (
-            Memory(arrays["worst"], group(arrays, "origins/"), group(arrays, "starts/") or None),
-            int(arrays["record"]),
-        )
+        origins: Readings = dict(group(arrays, "origins/"))
+        starts: Readings = dict(group(arrays, "starts/"))
+        self.memory = Memory(arrays["worst"], origins, starts or None)
+        self.record = int(arrays["record"])
