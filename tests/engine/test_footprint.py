@@ -17,7 +17,7 @@ PROFILE = [nf.Measure("shape", "u")]
 
 def dense_run(**changes):
     settings = {"trials": TRIALS, "block": TRIALS, "workers": 1, "record_every": 0.02}
-    return short_run(duration=2 * RECORDS * 0.02, **settings | changes)
+    return short_run(duration=2 * RECORDS * 0.02, check_step=False, **settings | changes)
 
 
 def planned_bytes(run):

@@ -30,6 +30,7 @@ ONE_BLOCK = {
     "run.keep_paths": 3,
     "run.keep_fields": 1,
     "run.theory": "off",
+    "run.check_step": False,
     "noise.tau": 0.5,
 }
 
@@ -39,7 +40,7 @@ def test_sigterm_saves_a_block_that_is_under_way(nfjax_command, tmp_path, monkey
     command = (
         "run",
         "wandering-bump",
-        *(f"--set={k}={v}" for k, v in ONE_BLOCK.items()),
+        *(f"--set={k}={str(v).lower()}" for k, v in ONE_BLOCK.items()),
         "--out=out",
     )
     advance, calls, stop = loop.Loop.advance, [], [after + 2]

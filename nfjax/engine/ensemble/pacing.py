@@ -3,6 +3,8 @@
 from nfjax.engine.ensemble.segments import Segment
 
 PIECE_SECONDS = 1.0
+# A call takes about this long without any steps. Counting it would cut fast loops for nothing.
+CALL_SECONDS = 1e-3
 # A GPU compiles each shape of segment apart, so pieces have only these numbers of steps or records.
 PIECE_SIZES = (1, 5, 25, 100, 500)
 
@@ -14,7 +16,9 @@ class Pace:
         self.most_steps = 0  # until the first measurement
 
     def measure(self, steps: int, seconds: float) -> None:
-        fitting = max(int(steps * PIECE_SECONDS / max(seconds, 1e-9)), 1)
+        fitting = max(
+            int(steps * PIECE_SECONDS / max(seconds - CALL_SECONDS, CALL_SECONDS / 10)), 1
+        )
         if seconds > PIECE_SECONDS:
             self.most_steps = fitting
         else:
