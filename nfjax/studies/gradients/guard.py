@@ -33,7 +33,9 @@ class _Tangents:
 
     def __init__(self, tangents: Sequence[PyTree]) -> None:
         is_zero = [isinstance(one, SymbolicZero) or not is_float(one) for one in tangents]
-        self.varied = ~np.repeat(is_zero, [tangent.size for tangent in tangents])
+        # A tangent that a closure holds may be a plain float.
+        sizes = [getattr(tangent, "size", 1) for tangent in tangents]
+        self.varied = ~np.repeat(is_zero, sizes)
         present = [jnp.ravel(tangent) for tangent in compress(tangents, np.logical_not(is_zero))]
         self._vector = jnp.concatenate(present) if present else jnp.zeros(0)
 
