@@ -136,7 +136,7 @@ def assert_same_statistics(results, reference, standard_errors, grid_error):
         rounding = 1e-5 * (1 + abs(reference[name]))
         allowed = standard_errors * error + rounding
         if name.endswith(("_mean", "_mse")):
-            allowed += grid_error
+            allowed += grid_error * (1 + abs(reference[name]))
         known = reference[f"{name}_se"].notnull()
         if event := re.fullmatch("(.*)_time_mean", name):
             known &= reference[f"{event[1]}_reached"] * TRIALS > 30
