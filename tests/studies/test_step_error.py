@@ -76,10 +76,10 @@ def test_late_events_are_noted(changes, is_noted):
 
 
 @pytest.mark.slow
-def test_a_sweep_says_where_the_step_is_too_long_and_derivatives_do_not_hide_it():
-    changes = BRIEF | {"parameters.gain": 2.6, "sweep.gain": [0.2, 2.6]}
-    changes |= {"connection.3.kernel": "gain/(2*pi)", "connection.1.kernel": "0.6*gain/(2*pi)"}
-    (note,) = step_notes(nf.run_config(nf.load_config(OSCILLATION, changes), wrt="gain"))
+def test_a_sweep_says_where_the_step_is_too_long_and_derivatives_do_not_hide_it(tmp_path):
+    text = OSCILLATION.read_text().replace("2.6/", "gain/").replace("1.6/", "0.6*gain/")
+    (tmp_path / "swept.toml").write_text(f"parameters.gain = 1\nsweep.gain = [0.2, 2.6]\n{text}")
+    (note,) = step_notes(nf.run_config(nf.load_config(tmp_path / "swept.toml", BRIEF), wrt="gain"))
     assert note.startswith("At gain = 2.6: ")
 
 

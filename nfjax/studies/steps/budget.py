@@ -71,7 +71,8 @@ def affordable_layout(point: Point, layout: Layout, copies: int) -> Layout:
     if run.block or wanted >= layout.block:
         return layout
     # Every worker gets equally many blocks, of whole vectors.
-    rounds = math.ceil(run.trials / (max(wanted, FEWEST_TRIALS) * layout.workers))
+    largest = max(wanted // 16 * 16, FEWEST_TRIALS)
+    rounds = math.ceil(run.trials / (largest * layout.workers))
     block = math.ceil(run.trials / (rounds * layout.workers * 16)) * 16
     return layout._replace(block=min(block, layout.block))
 
@@ -85,9 +86,11 @@ def effort_for(point: Point, block: int, copies: int, seconds: float) -> Effort 
     own_lead = run.settle_steps if model.trials_differ_at_start else run.noise_steps
     shared_lead = 2 * step_seconds(point, 1, copies) * (run.settle_steps - own_lead)
     settles = shared_lead <= seconds / 3
-    left = seconds - per_step * own_lead - (shared_lead if settles else 0)
-    if left < seconds / 5:
+    before = per_step * own_lead + (shared_lead if settles else 0)
+    # Rather than check nothing, it uses the room that is left for a slower model.
+    if before > 1.2 * seconds:
         return None
+    left = max(seconds - before, seconds / 5)
     steps = min(max(int(left / per_step), 2), run.steps)
     blocks = int(left / (per_step * (own_lead + steps) + BLOCK_OVERHEAD))
     return Effort(steps, min(max(blocks, 1), MOST_BLOCKS), settles)
