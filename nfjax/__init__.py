@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from nfjax.runs.fit import fit
     from nfjax.runs.simulate import plan, simulate, sweep
     from nfjax.studies.gradients.differentiable import make_ensemble, make_theory
+    from nfjax.studies.gradients.system_function import make_system
     from nfjax.theory.predict import predict
     from nfjax.theory.steady.continuation import continuation, steady_state
     from nfjax.theory.steady.pattern import NoTheory
@@ -89,6 +90,7 @@ __all__ = [
     "fit",
     "load_config",
     "make_ensemble",
+    "make_system",
     "make_theory",
     "periodic_pattern",
     "plan",

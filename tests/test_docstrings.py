@@ -14,9 +14,11 @@ import nfjax
 from nfjax.config.load import Config
 from nfjax.engine.autodiff.pure import Statistics
 from nfjax.engine.planner import Plan
+from nfjax.engine.system import State, System
 from nfjax.equations.phase_equation import PhaseEquation
 from nfjax.runs.fitting.result import Fit
 from nfjax.studies.gradients.differentiable import EnsembleFunction, Limits, TheoryFunction
+from nfjax.studies.gradients.system_function import SystemFunction
 from nfjax.theory.landscape.drift import DriftField
 from nfjax.theory.motion.hopping import HoppingChain
 from nfjax.theory.motion.washboard import Washboard
@@ -30,6 +32,7 @@ NAMED = [getattr(nfjax, name) for name in nfjax.__all__]
 # Users get these from functions, and so read their attributes and never pass their arguments.
 RETURNED = [
     *(Config, Plan, Fit, EnsembleFunction, Statistics, TheoryFunction, Limits, nfjax.Scene),
+    *(SystemFunction, System, State),
     *(Prediction, Solution, Branch, PeriodicPattern),
     *(Washboard, HoppingChain, DriftField, PhaseEquation, ItemTheory),
 ]

@@ -45,6 +45,14 @@ def _steady(step: Callable[[PyTree], PyTree], state: PyTree) -> tuple[PyTree, li
             return state, axes
 
 
+def varying_with(tree: PyTree, other: PyTree) -> Any:
+    """Return the tree with every leaf varying over all the axes that any leaf of either does."""
+    if not _is_sharded():
+        return tree
+    axes = frozenset[Any]().union(*_varying_axes((tree, other)))
+    return _widened(tree, [axes] * len(jax.tree.leaves(tree)))
+
+
 def scan(body: Callable[..., Any], state: PyTree, inputs: PyTree, unroll: int = 1) -> Any:
     """Run `jax.lax.scan`."""
     if not _is_sharded():

@@ -5,6 +5,7 @@ the key and the rest in the counter, passed through the Box-Muller transform. Th
 written out because JAX's CPU version is a loop that XLA neither fuses nor vectorises well.
 """
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -50,6 +51,13 @@ def seed_key(seed: int, *branch: int) -> UInt32[np.ndarray, " 2"]:
     Each `branch` is independent of the seed's own numbers, and of the other branches.
     """
     return np.random.SeedSequence(seed, spawn_key=branch).generate_state(2, np.uint32)
+
+
+def stream_key(key: int | Array) -> UInt32[Array, " 2"]:
+    """Return a stream's two words for a JAX random key, or for a run's seed."""
+    if isinstance(key, numbers.Integral):
+        return jnp.asarray(seed_key(int(key)))
+    return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -66,7 +66,7 @@ class CapturedRate(Captured):
     threshold: Scalar
 
 
-def _is_pure(function: Function) -> bool:
+def is_own(function: Function) -> bool:
     """nfjax's own functions read nothing but their fields."""
     own = type(function).__module__.startswith("nfjax.") or isinstance(function, Heaviside)
     return own or not callable(function)
@@ -136,7 +136,7 @@ def _checked_trace(
 
 
 def _capture(slot: Slot, function: Function) -> Function:
-    if _is_pure(function):
+    if is_own(function):
         return function
     call, numbers = _scalar_form(slot, with_array_leaves(function))
     arguments, states = [*numbers, *[0.5] * len(slot.variables)], _random_states(function)
@@ -191,7 +191,7 @@ class CapturedBuilder(eqx.Module):
 
 def _all_own(tree: PyTree) -> bool:
     def foreign(node: object) -> bool:
-        return isinstance(node, eqx.Module) and not _is_pure(node)  # type: ignore[arg-type]
+        return isinstance(node, eqx.Module) and not is_own(node)  # type: ignore[arg-type]
 
     return not any(map(callable, jax.tree.leaves(tree, foreign)))
 
@@ -205,7 +205,7 @@ def capture_builder(build: Build, example: ArrayLike) -> CapturedBuilder:
     def everything(parameters: Array, *point: Array) -> PyTree:
         model, values = build(parameters), []
         for slot, function in functions_of(model):
-            if not _is_pure(function):
+            if not is_own(function):
                 call, numbers = _scalar_form(slot, function)
                 values.append(call(*numbers, *[point[0]] * len(slot.variables)))
         found.append(jax.tree.structure(model))

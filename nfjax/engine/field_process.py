@@ -66,6 +66,7 @@ class FieldProcess(Process):
     starts: Starts | None = None
     stimuli: DrawnStimuli | None = None
     unresolved: UnresolvedNoise | None = None
+    controls: ByLayer | None = None  # further input, which a user gives to one step
     # Holds a diverged trial at the ceiling, since an infinite one would spoil every gradient.
     clipped: bool = eqx.field(static=True, default=False)
 
@@ -225,6 +226,7 @@ class FieldProcess(Process):
         extra = self.starts.inputs(state.traits, step) if self.starts else {}
         if self.stimuli and state.traits.stimuli is not None:
             extra = _summed(extra, self.stimuli.inputs(state.traits.stimuli, now.t, now.origin))
+        extra = _summed(extra, self.controls or {})
         now = now._replace(extra=extra, noise_from=self.clock.noise_from)
         if state.past:
             slot = step + 1 if at_end else step

@@ -37,14 +37,25 @@ ROUNDING = 1e-9
 HELD_SHARES = (0.83, 0.29, -0.41)
 
 
+def jumping_keys(point: Point, *, with_pointwise: bool = True) -> list[str]:
+    """Return the keys of the functions that jump as the state changes."""
+    model = point.experiment.model
+    keys = []
+    for layer in model.layers:
+        if with_pointwise and isinstance(layer.rate, Heaviside) and layer.rate.pointwise:
+            keys.append(f"layer.{layer.name}.rate")
+    if _may_jump(model):
+        starts = np.array([np.abs(row).max() for row in point.survey.samples.cued])
+        jumping = in_float64(_jumping_functions, model, starts, point.experiment.run.duration)
+        keys += [key for key, jumps in jumping.items() if jumps]
+    return keys
+
+
 def steps_of_the_state(point: Point) -> dict[str, str]:
     """Return a note on the functions that jump as the state changes, if there are any."""
-    model, samples = point.experiment.model, point.survey.samples
-    if not (point.plan.method.has_fields and _has_shape(point) and _may_jump(model)):
+    if not (point.plan.method.has_fields and _has_shape(point)):
         return {}
-    starts = np.array([np.abs(row).max() for row in samples.cued])
-    jumping = in_float64(_jumping_functions, model, starts, point.experiment.run.duration)
-    if not (keys := [key for key, jumps in jumping.items() if jumps]):
+    if not (keys := jumping_keys(point, with_pointwise=False)):  # That has a note of its own.
         return {}
     return {
         "steps": f"There is a step of the state in {' and '.join(keys)}. It is sampled pointwise, "

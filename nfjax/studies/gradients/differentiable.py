@@ -1,9 +1,8 @@
 """Ensembles and theory as pure functions, for users' own JAX programs."""
 
 import math
-import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,88 +12,44 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from nfjax._core.callbacks import on_host, untraced
-from nfjax._core.constants import despite_held_constants, with_own_constants
-from nfjax._core.devices import in_setup
+from nfjax._core.constants import with_own_constants
 from nfjax._core.errors import InputError
-from nfjax._core.notes import told, warn
-from nfjax._core.numerics import is_float, is_traced, with_array_leaves
-from nfjax._core.streams import seed_key
-from nfjax.analysis.arguments import built_alike, general_structure, hides_tracers, with_floats
-from nfjax.analysis.capture import Build, CapturedBuilder
-from nfjax.analysis.structure import survey
+from nfjax._core.notes import told
+from nfjax._core.numerics import is_float, is_traced
+from nfjax._core.streams import stream_key
+from nfjax.analysis.arguments import built_alike, with_floats
+from nfjax.analysis.capture import Build
 from nfjax.engine.autodiff.pure import SPLIT_OF, Statistics, ensemble_statistics
 from nfjax.engine.method import Method, Setup
 from nfjax.engine.process import Process
-from nfjax.engine.run_checks import check_run
 from nfjax.engine.settings import Run
-from nfjax.model.network import Model
-from nfjax.observe.observable import Observe, as_observables
+from nfjax.observe.observable import Observe
 from nfjax.observe.quantity import Quantity
-from nfjax.observe.trackers.item_tracker import default_tracker
 from nfjax.observe.trackers.tracker import Tracker
 from nfjax.studies.cautions import foreseen
 from nfjax.studies.cautions.angles import warn_of_angles
-from nfjax.studies.gradients.flaws import examined_anew
-from nfjax.studies.gradients.guard import guarded_limits, guarded_statistics
+from nfjax.studies.gradients.examples import (
+    Call,
+    Source,
+    as_arrays,
+    check_precision,
+    float_leaves,
+    vary,
+)
+from nfjax.studies.gradients.flaws import Examination
+from nfjax.studies.gradients.guard import guarded_arrays, guarded_statistics
 from nfjax.studies.gradients.held import (
-    WholeModel,
-    check_rows,
-    held_entries,
     times_fit,
-    warning_of_held,
-    with_plain_held,
 )
 from nfjax.studies.gradients.reverse import reverse_block
 from nfjax.studies.gradients.theory_slopes import theory_limits, theory_values
-from nfjax.studies.gradients.variation import FromVector, Unchanging, Variation, as_vector, filled
+from nfjax.studies.gradients.variation import Variation, as_vector, filled
 from nfjax.studies.job import Job
 from nfjax.theory.steady.pattern import NoTheory
 
-Source = Model | Build
 _MOVING = "mean", "variance", "mean_se", "variance_se", "paths"
 # Under jit nothing can be raised, so these give NaN.
 _DECLINING = (NoTheory, InputError)
-OUTSIDE_PLAN = (
-    "These statistics and their gradients are NaN, because this argument's model has a part that "
-    "the example's lacks, such as a harmonic or a drive. Call make_ensemble with it as the example."
-)
-OUTSIDE_RUN = (
-    "These statistics and their gradients are NaN, because a stimulus, a seeding pulse or a signal "
-    "of this argument's model does not fit the run's times. `simulate` of that model says which."
-)
-
-
-def _vary(
-    source: Source, at: PyTree, run: Run, track: Tracker | None, observe: Observe = ()
-) -> tuple[Variation, Build, PyTree]:
-    """With the function from an argument to a model, and the example argument."""
-    if isinstance(source, Model) != (at is None):
-        raise InputError(
-            "at",
-            "it goes with a function, and only then",
-            "Give a model, or a function that builds one and at=its argument",
-        )
-    if is_traced((source, at)):
-        raise InputError(
-            "at",
-            "the example is being traced",
-            "Make this function once, outside jit and grad, and call it inside",
-        )
-    example: PyTree = with_array_leaves(source if at is None else at)
-    build: Build = WholeModel() if isinstance(source, Model) else source
-    with in_setup():
-        track = track or default_tracker(despite_held_constants(lambda: build(example)))
-    variation = Variation(
-        with_array_leaves(FromVector(build, example)),
-        as_vector(example),
-        run,
-        track,
-        (),
-        Unchanging(as_observables(observe)),
-        held_entries(example) if isinstance(source, Model) else None,
-    )
-    arrays = with_floats(example)
-    return variation, build, with_plain_held(arrays, example) if at is None else arrays
 
 
 class EnsembleFunction:
@@ -146,75 +101,41 @@ class EnsembleFunction:
             example's path cannot solve, such as a further harmonic in a kernel.
         """
         run = self._variation.run
-        if run.precision == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            raise InputError(
-                "run.precision",
-                "JAX is in 32-bit mode",
-                'Call this within jax.enable_x64(True), or use "float32"',
-            )
-        if key is None or isinstance(key, numbers.Integral):
-            words = jnp.asarray(seed_key(run.seed if key is None else int(key)))
-        else:
-            words = jax.random.bits(key, (2,), jnp.uint32)
+        check_precision(run)
+        words = stream_key(run.seed if key is None else key)
         if (variation := untraced(self._variation.current)) is not self._variation:
             untraced(lambda: self._prepare(variation))
             told(self.notes)
-        given = argument
-        argument = _as_arrays(argument, self.example)
         ensemble = _Ensemble(run, self._block, variation.experiment.quantities)
         if self._phases:
+            argument = as_arrays(argument, self.example)
             process = self._phase_process(argument)
             statistics = eqx.filter_jit(_Ensemble.of_process)(ensemble, process, words)
-            return self._guarded(statistics, argument)
-        point = variation.point
-        plan = point.plan
-        model = self._build(argument)
-        check_rows(model, run)
-        solve: Callable[..., tuple[Statistics, Array, Array]] = _solve_compiled
-        hidden = isinstance(self.example, Model) and hides_tracers(model)
-        is_unlike = hidden or not built_alike(argument, self.example)
-        if is_unlike:
-            # The plan has allowed only for other values of the example's own leaves.
-            structure = general_structure(model, point.experiment.model, plan.structure)
-            plan = replace(plan, path="grid", structure=structure)
-            solve = _Ensemble.of_argument
-        build = CapturedBuilder(self._build, variation.build_key)
-        setup = with_floats(replace(point, plan=plan).setup(traced=False))
-        self.path = plan.method.name
-        statistics, solved, timely = solve(ensemble, plan.method, setup, build, argument, words)
-        if not is_traced(timely) and not timely:
-            if not is_traced(given):
-                untraced(lambda: self._refuse_times(given))
-            warn(OUTSIDE_RUN)
-        elif not is_traced(solved) and not solved:
-            warn(OUTSIDE_PLAN)
+            return self._guarded(statistics, variation.examination, float_leaves(argument))
+        call = Call.of(variation, self._build, self.example, argument)
+        self.path = call.method.name
+        solve: Callable[..., tuple[Statistics, Array, Array]] = (
+            _Ensemble.of_argument if call.is_unlike else _solve_compiled
+        )
+        statistics, solved, timely = solve(
+            ensemble, call.method, call.setup, call.build, call.argument, words
+        )
+        call.report_misfit(solved, timely, "These statistics", "make_ensemble")
         statistics = statistics._replace(means=warn_of_angles(statistics.means, self.times))
         if not variation.track.has_positions:
             # Not NaN times the values, whose zero cotangents would spoil the measures' gradients.
             blanks = {name: jnp.full_like(getattr(statistics, name), jnp.nan) for name in _MOVING}
             statistics = statistics._replace(**blanks)  # type: ignore[arg-type]
-        return self._guarded(statistics, argument, (model, plan.method) if is_unlike else None)
-
-    def _refuse_times(self, argument: PyTree) -> None:
-        """Raise the error that `simulate` has for a model whose times do not suit the run."""
-        variation = self._variation
-        with in_setup():
-            model = with_array_leaves(self._build(argument))
-        check_run(survey(model), variation.track, variation.run)
+        return self._guarded(statistics, *call.examination())
 
     def _guarded(
-        self, statistics: Statistics, argument: PyTree, unlike: tuple[Model, Method] | None = None
+        self, statistics: Statistics, examination: Examination, parameters: list[Array]
     ) -> Statistics:
         """Return the statistics, whose derivatives are NaN where they would be wrong."""
         means = dict(statistics.means)
         masks = [name for name in means if name.startswith(SPLIT_OF)]
         splits = {name.removeprefix(SPLIT_OF): means.pop(name) for name in masks}
         statistics = statistics._replace(means=means)
-        examination = self._variation.examination
-        if unlike is None:
-            parameters = [leaf for leaf in jax.tree.leaves(argument) if is_float(leaf)]
-        else:
-            examination, parameters = examined_anew(examination, *unlike)
         if not is_traced(parameters):
             return statistics
         observers = self._variation.experiment.observers
@@ -277,12 +198,6 @@ def _solve_compiled(ensemble: _Ensemble, *arguments: PyTree) -> tuple[Statistics
     return with_own_constants(lambda: ensemble.of_argument(*arguments))
 
 
-def _as_arrays(argument: PyTree, example: PyTree) -> PyTree:
-    argument = with_floats(argument, example)
-    is_whole = isinstance(example, Model) and isinstance(argument, Model)
-    return warning_of_held(argument) if is_whole else argument
-
-
 def _check_alike(argument: PyTree, example: PyTree) -> None:
     """The theory runs on the host, and gets only the argument's floating-point leaves."""
     if not built_alike(argument, example):
@@ -340,7 +255,7 @@ def make_ensemble(
     """
     if run.target_se is not None:
         raise InputError("run.target_se", "a pure function cannot stop early", "Set run.trials")
-    variation, build, example = _vary(model, at, run, track, observe)
+    variation, build, example = vary(model, at, run, track, observe)
     return EnsembleFunction(example, variation, build)
 
 
@@ -396,7 +311,7 @@ class TheoryFunction:
             NoTheory: If the theory does not apply.
             InputError: If a second derivative is asked for.
         """
-        argument = _as_arrays(argument, self.example)
+        argument = as_arrays(argument, self.example)
         _check_alike(argument, self.example)
         vector = jnp.asarray(as_vector(argument))
 
@@ -413,8 +328,8 @@ class TheoryFunction:
         limits = on_host(limits_at, 2 * math.prod(self._tracks), _DECLINING)(vector)
         limits = limits.reshape(2, *self._tracks)
         if is_traced(vector):
-            parameters = [leaf for leaf in jax.tree.leaves(argument) if is_float(leaf)]
-            limits = guarded_limits(limits, parameters, self._variation.theory_examination)
+            examination = self._variation.theory_examination
+            (limits,) = guarded_arrays([limits], float_leaves(argument), examination)
         return Limits(*limits)
 
 
@@ -451,7 +366,7 @@ def make_theory(
         exponent 2.0
     """
     unused = Run(dt=1, duration=1, record_every=1, trials=1)
-    variation, _, example = _vary(model, at, unused, track)
+    variation, _, example = vary(model, at, unused, track)
     return TheoryFunction(
         example, variation, variation.track.of_all_layers.shape(variation.surveys[0].model)
     )

@@ -209,7 +209,9 @@ def guarded_statistics(
     return statistics._replace(means=means, **dict(zip(moving, arrays, strict=False)))
 
 
-def guarded_limits(limits: Array, parameters: list[Array], examination: Examination) -> Array:
-    """Return the theory's limits, whose derivatives are NaN where they would be wrong."""
-    guard = Guard(examination, lambda flaw: [np.array(True)])
-    return _guarded(guard, [limits], parameters, {})[0]
+def guarded_arrays(
+    arrays: list[Array], parameters: list[Array], examination: Examination
+) -> list[Array]:
+    """Return arrays that any flaw would spoil, with their derivatives NaN where one does."""
+    guard = Guard(examination, lambda flaw: [np.array(True)] * len(arrays))
+    return _guarded(guard, arrays, parameters, {})
