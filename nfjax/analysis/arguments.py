@@ -85,6 +85,7 @@ def general_structure(model: Model, example: Model, structure: Structure) -> Str
         groups=tuple((layer,) for layer in range(len(model.layers))),
         driven=True,
         crossings=0,
+        timing="edges" if structure.timing == "smooth" else structure.timing,
         timed_inputs=varies_in_time(model),
         noises=tuple(
             replace(form, multiplicative=depends_on(noise.amplitude)) if noise and form else None

@@ -64,8 +64,8 @@ class Structure:
     quadrature: int = 0
     # The run asks for Heun's method.
     heun: bool = False
-    # A function tests the time for equality.
-    impulses: bool = False
+    # How the model's functions depend on time: "smooth", with "edges", or with "impulses" too.
+    timing: str = "smooth"
     # How often a step draws the noise inside a rate that it does not resolve.
     unresolved_draws: int = 0
 

@@ -14,6 +14,7 @@ from nfjax._core.devices import in_setup
 from nfjax.model.functions import Function, evaluate
 from nfjax.model.local import positional
 from nfjax.model.network import Model
+from nfjax.model.signals import Signal
 from nfjax.model.slots import functions_of
 
 # Their results are constant between jumps.
@@ -30,6 +31,14 @@ class Switching(NamedTuple):
     function: Function
     variables: tuple[str, ...]
     is_impulse: bool  # it tests the time for equality
+
+
+def timing_of(model: Model) -> str:
+    """Return whether its functions are "smooth" in time, or have "edges", or "impulses"."""
+    switching = switching_functions(model)
+    if any(function.is_impulse for function in switching):
+        return "impulses"
+    return "edges" if switching else "smooth"
 
 
 def switching_functions(model: Model) -> list[Switching]:
@@ -57,7 +66,13 @@ def _peaks_at_zero(function: Function, variables: tuple[str, ...]) -> bool:
     return bool(min(abs(value - before), abs(value - after)) > 1e-4 * max(abs(value), 1e-4))
 
 
+def _smoothed(leaf: object) -> object:
+    return jnp.sin if isinstance(leaf, Signal) else leaf
+
+
 def _jumps_of(function: Function, variables: tuple[str, ...]) -> set[str]:
+    # A step takes a signal's mean, which is continuous, though its samples are found by tests.
+    function = jax.tree.map(_smoothed, function, is_leaf=lambda node: isinstance(node, Signal))
     assert callable(function)
     with in_setup():
         program = jax.make_jaxpr(lambda *point: function(*point))(*[0.5] * len(variables)).jaxpr

@@ -71,8 +71,10 @@ class FieldMethod(Method):
         # The drive's steps add up to its integral, and any other signal is centred on t.
         velocity = by_steps(model.velocity, dt, stepper.centred * dt / 2)
         model = by_steps(with_fields(model, velocity=velocity), dt, dt / 2)
-        times = StepTimes(dt, structure.impulses)
-        if stepper.centred:
+        # Euler's method sees a stimulus's edges rightly without help.
+        has_switches = stepper.centred and bool(model.stimuli) and structure.timing != "impulses"
+        times = StepTimes(dt, has_edges=structure.timing == "edges" or has_switches)
+        if has_switches:
             model = with_fields(model, stimuli=tuple(map(times.switching_on_steps, model.stimuli)))
         path = self.path(model, structure, tracker.harmonic, dt)
         process = FieldProcess(

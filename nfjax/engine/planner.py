@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from nfjax._core.errors import InputError
 from nfjax.analysis.structure import Structure, Survey, find_structure
-from nfjax.analysis.switches import switching_functions
+from nfjax.analysis.switches import timing_of
 from nfjax.engine.method import Method, Setup
 from nfjax.engine.methods import EQUATIONS, PATHS
 from nfjax.engine.noise.inside import draws_needed
@@ -51,12 +51,11 @@ def with_stepping(
     structure: Structure, surveys: Sequence[Survey], runs: Sequence[Run]
 ) -> Structure:
     """Return the structure with what a step must do for these models, each under its run."""
-    # A sweep's points differ only in their numbers, so the first speaks for all.
-    switching = switching_functions(surveys[0].model)
     return replace(
         structure,
         heun=runs[0].method == "heun",
-        impulses=any(function.is_impulse for function in switching),
+        # A sweep's points differ only in their numbers, so the first speaks for all.
+        timing=timing_of(surveys[0].model),
         unresolved_draws=draws_needed(surveys, runs),
     )
 

@@ -1,7 +1,7 @@
 """The times that a step shows to the model's functions and to observables.
 
 A pulse's edge often lies exactly on a step, where rounding alone would decide on which side of it
-the step falls. So the model sees a time a few roundings inside the step.
+the step falls. So a model with edges sees a time a few roundings inside the step.
 """
 
 import equinox as eqx
@@ -26,9 +26,9 @@ class StepTimes(eqx.Module):
 
     ticks: Float[Array, ""]
     ticks_per_unit: Float[Array, ""]
-    has_impulses: bool = eqx.field(static=True)  # a function tests t for equality, and needs it so
+    has_edges: bool = eqx.field(static=True)
 
-    def __init__(self, dt: Float[Array, ""], has_impulses: bool) -> None:
+    def __init__(self, dt: Float[Array, ""], has_edges: bool) -> None:
         # A quotient of whole numbers is correctly rounded: 80 * 1 / 100 is 0.8, unlike 80 * 0.01.
         scales = jnp.asarray(10.0 ** np.arange(MOST_DECIMALS + 1), dt.dtype)
         ticks = jnp.round(dt * scales)
@@ -40,7 +40,7 @@ class StepTimes(eqx.Module):
         )
         # Without the barrier, XLA multiplies by the rounded inverse of a constant.
         self.ticks, self.ticks_per_unit = jax.lax.optimization_barrier(fraction)
-        self.has_impulses = has_impulses
+        self.has_edges = has_edges
 
     def at(self, step: Int[Array, ""]) -> Float[Array, ""]:
         """Return the time at which this step begins."""
@@ -65,13 +65,11 @@ class StepTimes(eqx.Module):
             is_on_step = jnp.abs(nearest - time) <= ROUNDING * jnp.abs(time)
             return jnp.where(is_on_step, nearest + ROUNDING * jnp.abs(nearest), time)
 
-        if self.has_impulses:
-            return stimulus
         stop = None if stimulus.stop is None else delayed(stimulus.stop)
         return with_fields(stimulus, start=delayed(stimulus.start), stop=stop)
 
     def _margin(self, step: Int[Array, ""]) -> Float[Array, ""]:
-        if self.has_impulses:
+        if not self.has_edges:
             return jnp.zeros_like(self.ticks)
         share = MARGINS[self.ticks.dtype.itemsize]
         steps = jnp.abs(step).astype(self.ticks.dtype) + OFFSET_STEPS

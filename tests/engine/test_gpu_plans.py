@@ -19,18 +19,14 @@ compiler = pytest.mark.skipif(not find_spec("jax_cuda13_plugin"), reason='needs 
 ITEMS = {"domain.length": 28.8, "domain.points": 288}
 # With the most launches a step, and a parameter for the gradient.
 PATHS = {
+    "grid": ("double-ring", {}, 12, "sigma"),
     "edges": ("coupled-bumps", {}, 2, "eps"),
     "modal": ("smooth-bumps", {}, 12, "eps"),
-    "grid": ("double-ring", {}, 12, "sigma"),
     "fronts": ("coupled-fronts", {}, 20, "eps"),
     "items": ("recall", ITEMS | {"run.equation": "field"}, 20, "eps"),
     "interfaces": ("recall", ITEMS, 20, "eps"),
     "phases": ("wandering-bump", {"run.equation": "phases"}, 2, "eps"),
 }
-# Fronts and items are further models on the grid path.
-CASES = [
-    pytest.param(one, marks=[pytest.mark.slow] * (one in ("fronts", "items"))) for one in PATHS
-]
 
 
 def planned(source, changes, gpu="h100", wrt=(), reverse=False):
@@ -39,7 +35,8 @@ def planned(source, changes, gpu="h100", wrt=(), reverse=False):
 
 
 @compiler
-@pytest.mark.parametrize("path", CASES)
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("path", PATHS)
 def test_a_step_is_a_few_launches_and_never_waits(path):
     source, changes, most, _ = PATHS[path]
     found = planned(source, changes)
@@ -47,7 +44,8 @@ def test_a_step_is_a_few_launches_and_never_waits(path):
 
 
 @compiler
-@pytest.mark.parametrize("path", CASES)
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("path", PATHS)
 def test_reverse_mode_compiles_and_never_waits(path):
     source, changes, _, name = PATHS[path]
     found = planned(

@@ -10,6 +10,7 @@ from nfjax.model.domains.base import Periodic
 from nfjax.runs import pinned
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", pinned.cases())
 def test_pinned_case(name):
     assert pinned.worst_gap(pinned.cases()[name], "auto")[0] <= 1

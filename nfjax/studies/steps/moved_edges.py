@@ -25,7 +25,7 @@ def has_moved_edge(point: Point) -> bool:
     """Return whether an edge lies on a step, and was then not seen from inside that step."""
     model = point.experiment.model
     run = point.experiment.run
-    if point.plan.structure.impulses or not point.plan.method.has_fields:
+    if point.plan.structure.timing == "impulses" or not point.plan.method.has_fields:
         return False
     has_pulse = model.seeding is not None and model.seeding.pulse is not None
     if model.stratonovich and (model.stimuli or has_pulse):
@@ -43,7 +43,7 @@ def _is_misplaced(
     function: Function, domain: Domain, clock: Clock, variables: tuple[str, ...], centred: bool
 ) -> Bool[Array, ""]:
     dt = jnp.asarray(clock.dt)
-    times = StepTimes(dt, has_impulses=False)
+    times = StepTimes(dt, has_edges=True)
     function = by_steps(function, dt, dt / 2)
     places = dict(zip("xy", domain.coordinates, strict=False))
 
