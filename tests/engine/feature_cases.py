@@ -127,12 +127,12 @@ def all_pairs():
     ]
 
 
-def completed(case, uncovered, order):
+def completed(case, uncovered, order, may_be_reference=False):
     """The case with a level of every factor, which covers many new pairs, or None if none runs.
 
     Factors are chosen in `order`, which also lists each one's levels in the order that breaks ties.
     """
-    if is_refused(case) or is_reference(case):
+    if is_refused(case) or (is_reference(case) and not may_be_reference):
         return None
     # The factors that rule out most come first, so that a dead end shows at once.
     tight = ("path", "domain", "tracker", "estimator", "rate", "start")
@@ -144,18 +144,19 @@ def completed(case, uncovered, order):
         return sum(frozenset([(factor, level), item]) in uncovered for item in case.items())
 
     for level in sorted(order[factor], key=gain, reverse=True):
-        if whole := completed(case | {factor: level}, uncovered, order):
+        if whole := completed(case | {factor: level}, uncovered, order, may_be_reference):
             return whole
     return None
 
 
 def covering_cases(seed=0):
-    """Cases that run and hold every pair that can, and the pairs that cannot."""
+    """Cases that hold every pair, the pairs that are refused, and those of the reference alone."""
     generator = np.random.default_rng(seed)
     pairs = [pair for pair in all_pairs() if not is_reference(pair)]
     uncovered = {frozenset(pair.items()) for pair in pairs}
     cases = []
     refused = []
+    plain_only = []
     for pair in (pairs[index] for index in generator.permutation(len(pairs))):
         if frozenset(pair.items()) not in uncovered:
             continue
@@ -164,10 +165,11 @@ def covering_cases(seed=0):
         if case := completed(pair, uncovered, order):
             cases.append(case)
             uncovered -= pairs_in(case)
-        # A level that only the grid takes makes, with plain trials, the reference itself.
-        elif pair.get("estimator") != "plain":
+        elif completed(pair, uncovered, order, may_be_reference=True):
+            plain_only.append(pair)
+        else:
             refused.append(pair)
-    return cases, refused
+    return cases, refused, plain_only
 
 
 def _wave(*place):

@@ -18,6 +18,7 @@ from feature_cases import (
     all_pairs,
     covering_cases,
     features_in,
+    is_reference,
     model_of,
     observables_of,
     pairs_in,
@@ -34,7 +35,7 @@ from nfjax.model.parts import Part
 from nfjax.studies.estimation import pilot
 from nfjax.studies.job import Experiment, make_job
 
-CASES, REFUSED_PAIRS = covering_cases()
+CASES, REFUSED_PAIRS, PLAIN_ONLY_PAIRS = covering_cases()
 # About a thousand numbers are compared, of which chance puts one this far out in 1 run of 100.
 STANDARD_ERRORS = 4.5
 # Without an estimator both runs have the same noise, and differ only by the grid's error.
@@ -102,8 +103,8 @@ def test_every_declared_feature_estimator_and_path_has_a_case():
 
 
 def test_every_pair_is_in_a_case_or_among_the_refused():
-    covered = set().union(*map(pairs_in, CASES + REFUSED_PAIRS))
-    pairs = [pair for pair in all_pairs() if pair.get("estimator") != "plain"]
+    covered = set().union(*map(pairs_in, CASES + REFUSED_PAIRS + PLAIN_ONLY_PAIRS))
+    pairs = [pair for pair in all_pairs() if not is_reference(pair)]
     assert {frozenset(pair.items()) for pair in pairs} <= covered
 
 
