@@ -179,12 +179,17 @@ class Event(Formulated):
 
     def _won(self, memory: Passages) -> Bool[Array, " trials"]:
         """Return whether each trial reached this event first. A tie goes to the earlier listed."""
-        own = memory[self._place]
-        won = own.time < jnp.inf
-        for place, rival in enumerate(memory):
-            if place != self._place and own.finish is not None and rival.finish is not None:
-                ahead = jnp.less if place < self._place else jnp.less_equal
-                won &= ahead(own.finish, rival.finish)
+        # Only inequalities can be placed inside a step.
+        is_placed = all(event._is_inequality for event in self._rivals)
+        times = [
+            passage.finish if is_placed and passage.finish is not None else passage.time
+            for passage in memory
+        ]
+        own = times[self._place]
+        won = own < jnp.inf
+        for place, rival in enumerate(times):
+            if place != self._place:
+                won &= own < rival if place < self._place else own <= rival
         return won
 
     def _decided(self, memory: Passages) -> Bool[Array, " trials"]:

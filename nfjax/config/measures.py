@@ -53,6 +53,10 @@ class Formulated(Observable):
         self.name = name
         self.formula = SpatialFormula(name, text, layer or "", used)
 
+    @property
+    def _mixes_frames(self) -> bool:
+        return self.formula.mixes_frames
+
     def _shown(self) -> Mapping[str, object]:
         formula, own = self.formula, dict(super()._shown())
         del own["formula"]

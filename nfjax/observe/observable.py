@@ -136,6 +136,11 @@ class Observable(Readable, eqx.Module):
         """Return whether it waits for a condition, and looks for it only at the steps."""
         return False
 
+    @property
+    def _mixes_frames(self) -> bool:
+        """Return whether it reads places both in the domain and from the tracked position."""
+        return False
+
     def _decided(self, memory: PyTree) -> Array | None:
         """Return whether each trial's values are final, so that they outlast its divergence.
 

@@ -66,6 +66,9 @@ class FolderArchive:
         path = self.path(first, end)
         return self._read(path, f"moments/{key}", lambda arrays: Moments(*arrays[""]))
 
+    def has_diverged(self, first: int, end: int) -> bool:
+        return bool(self._read(self.path(first, end), "diverged", lambda arrays: arrays[""].any()))
+
     def _draft(self, first: int) -> Path:
         return self.folder / f"draft-{first}.npz"
 

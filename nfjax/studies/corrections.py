@@ -66,6 +66,31 @@ def _averaged_across_seam(point: Point) -> bool:
     return False
 
 
+def _miscounted_diverged(point: Point) -> bool:
+    """Releases 0.1 forgot a diverged trial's events, and under splitting counted each copy of it.
+
+    Only the stored trials can tell. Those that have replaced them carry this revision.
+    """
+    archive = point.campaign.archive
+    has_events = any(quantity.optional for quantity in point.experiment.quantities)
+    if archive is None or not has_events:
+        return False
+    for span in archive.spans():
+        if not (maker := archive.maker(*span)):
+            continue
+        is_old = all(release.startswith("nfjax 0.1.") for release in maker.releases)
+        if maker.revision == 3 or (is_old and archive.has_diverged(*span)):
+            return True
+    return False
+
+
+def _shifted_fixed_places(point: Point) -> bool:
+    """On a line, `centred` anywhere in a formula once moved the places that the rest of it read."""
+    observers = point.experiment.observers
+    is_mixed = any(observer.observable._mixes_frames for observer in observers)
+    return is_mixed and point.experiment.model.domain.unbounded
+
+
 CORRECTIONS: tuple[tuple[int, Callable[[Point], bool]], ...] = (
     (2, _has_trace),
     (2, _has_extreme_unit),
@@ -74,6 +99,8 @@ CORRECTIONS: tuple[tuple[int, Callable[[Point], bool]], ...] = (
     (3, _has_unresolved_noise),
     (3, _repeated_last_row),
     (3, _averaged_across_seam),
+    (3, _miscounted_diverged),
+    (3, _shifted_fixed_places),
 )
 
 

@@ -63,7 +63,7 @@ def test_a_race_inside_one_step_goes_to_the_earlier_crossing_and_then_to_the_fir
         nf.Event("far", "average(u) > 0.55", race="near and far"),
         nf.Event("near", "average(u) > 0.45", race="near and far"),
         nf.Event("first", "(t > 0.5)*(t < 5)", race="twins"),
-        nf.Event("second", "(t > 0.5)*(t < 5)", race="twins"),
+        nf.Event("second", "t > 0.55", race="twins"),
         nf.Event("placed", "average(u) > 0.45", between_steps=True),
     ]
     results = last_record(walker(1.0, noise=0.0), events, trials=2)

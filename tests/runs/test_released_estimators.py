@@ -6,11 +6,13 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT
+from helpers import ROOT, short_run
 from released.record_estimators import TRIALS, simulate_in
 
 import nfjax as nf
 from nfjax.release import SOURCE
+from nfjax.studies.corrections import revision_of
+from nfjax.studies.job import Experiment, make_job
 
 RELEASED = ROOT / "tests" / "released" / "936e72c"
 ESTIMATORS = list(TRIALS)
@@ -81,3 +83,32 @@ def test_a_fit_to_trials_opens_and_gives_the_same_answer(stored, tmp_path):
 def test_this_release_has_another_version_than_those_whose_trials_it_corrects():
     made_by = released_results("plain-finished").attrs["trials_made_by"]
     assert made_by.startswith("nfjax 0.1.0+") and not SOURCE.startswith("nfjax 0.1.0")
+
+
+def test_stored_trials_that_forgot_their_events_are_not_extended(stored, tmp_path):
+    (path,) = (tmp_path / "plain-finished").rglob("*.npz")
+    with np.load(path) as batch:
+        arrays = dict(batch)
+    np.savez(path, **arrays | {"diverged": arrays["diverged"] + 1})
+    status, _, error = stored("run", "plain.toml", "--out=plain-finished", "--set=run.trials=128")
+    assert status == 2 and "cannot be mixed" in error
+
+
+@pytest.mark.parametrize(
+    ("value", "revision"),
+    [
+        ("at(u, 20)/at(centred(u), 0)", 3),
+        ("integral(x*u) + largest(centred(u))", 3),
+        ("at(centred(u), 0)/largest(u)", 1),
+        ("integral(x*centred(u))", 1),
+        ("at(u, 20)", 1),
+    ],
+)
+def test_only_formulas_whose_places_were_shifted_are_told_from_older_ones(value, revision):
+    model = nf.Model(nf.Line(25.6, 64), [nf.Layer("a", nf.Heaviside(0.25), falling)])
+    experiment = Experiment(model, short_run(), nf.Front(), (nf.Measure("ratio", value),))
+    assert revision_of(make_job(lambda _: experiment, {}).points[0]) == revision
+
+
+def falling(x):
+    return 0.5 - x / 30

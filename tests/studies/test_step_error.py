@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FAULTS, compilations, notes_of
+from helpers import FAULTS, ROOT, compilations, notes_of
 
 import nfjax as nf
 from nfjax.config.load import experiment_at, job_of
@@ -48,6 +48,9 @@ def test_a_damped_oscillation_is_noted_by_the_runs_own_loop_unless_that_is_turne
         ({"run.estimator": "multilevel"}, True),
         ({"run.path": "grid", "noise.correlation": "white"}, True),
         ({"noise.tau": 2}, True),
+        ({"noise.amplitude": 1e-6}, True),
+        ({"measure.mean_field.value": "1e-9*average(u)"}, True),
+        ({"measure.mean_field.value": "average(u*sin(x))", "run.path": "grid"}, False),
         ({"run.precision": "float64", "run.settle": 100, "run.noise_from": -100}, True),
         ({"connection.3.delay": 0.5, "run.dt": 0.25}, True),
         ({"connection.3.delay": 0.2, "run.dt": 0.25, "run.method": "heun"}, False),
@@ -81,6 +84,26 @@ def test_a_sweep_says_where_the_step_is_too_long_and_derivatives_do_not_hide_it(
     (tmp_path / "swept.toml").write_text(f"parameters.gain = 1\nsweep.gain = [0.2, 2.6]\n{text}")
     (note,) = step_notes(nf.run_config(nf.load_config(tmp_path / "swept.toml", BRIEF), wrt="gain"))
     assert note.startswith("At gain = 2.6: ")
+
+
+@pytest.mark.slow
+def test_a_delay_does_not_hide_an_error_for_which_twice_the_step_diverges():
+    # The variance is 0.01 / 60, and Euler's method makes it 1 / (1 - 30 dt / 2) = 4 times that.
+    connections = [nf.Connection("a", "a", -29.0), nf.Connection("a", "a", 0.01, delay=1.0)]
+    layer = nf.Layer("a", lambda u: u, 0.0)
+    model = nf.Model(nf.Ring(1, 8), [layer], connections, nf.Noise(0.1, 1.0))
+    run = nf.Run(dt=0.05, duration=20, record_every=5, trials=2000)
+    results = nf.simulate(model, run, nf.Untracked(), observe=[nf.Measure("level", "average(u)")])
+    (note,) = step_notes(results)
+    assert "lowers level_variance by 6" in note
+
+
+@pytest.mark.slow
+def test_the_exact_interfaces_keep_their_history_at_half_the_step():
+    changes = {"eps": 0, "run.equation": "exact-interfaces", "run.trials": 1, "run.theory": "off"}
+    changes |= {"run.dt": 0.02, "run.duration": 2, "run.record_every": 1, "domain.points": 576}
+    results = nf.run_config(nf.load_config(ROOT / "experiments/models/item-pair.toml", changes))
+    assert not step_notes(results) and "compared" in results.attrs["step_check"]
 
 
 @pytest.mark.slow

@@ -135,6 +135,23 @@ class SpatialFormula(eqx.Module):
         return _uses(parsed(self.text), SPATIAL_FUNCTIONS["centred"])
 
     @property
+    def mixes_frames(self) -> bool:
+        """Whether it rests on a centred profile, and also reads a place in the fixed frame."""
+        finder = self.frame_finder(self)
+        placing = [SPATIAL_FUNCTIONS[name] for name in ("at", "argmax", "phase")]
+
+        def reads_place(node: Node) -> bool:
+            if not isinstance(node, tuple) or node[0] is SPATIAL_FUNCTIONS["centred"]:
+                return False
+            is_placed = node[0] in placing or ("x" in names_in(node) and len(node) > 2)
+            profile = node[1] if node[0] in placing else node
+            if is_placed and finder.frame_of(profile) is Frame.FIXED:
+                return True
+            return any(map(reads_place, node[1:]))
+
+        return any(link._centres for link in self.chain) and reads_place(parsed(self.text))
+
+    @property
     def tracks(self) -> set[str]:
         """The layers whose positions its own text needs."""
         needs_position = self._centres or "position" in names_in(parsed(self.text))

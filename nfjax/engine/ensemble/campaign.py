@@ -50,6 +50,9 @@ class Archive(Drafts, Protocol):
     def moments(self, first: int, end: int, key: str) -> Moments | None:
         """Return one quantity's moments, or None if the batch is damaged or lacks them."""
 
+    def has_diverged(self, first: int, end: int) -> bool:
+        """Return whether any of the batch's trials has diverged."""
+
     def save(self, batch: Batch) -> None: ...
 
     def discard(self, first: int, end: int) -> None: ...

@@ -136,10 +136,11 @@ class StepCheck:
         point = self.point
         run = self._shortened(effort.steps)
         halved = replace(run, dt=run.dt / 2)
-        if point.plan.structure.delays:
+        structure = point.plan.structure
+        if structure.delays or structure.past:  # These two count steps.
             observers = point.experiment.observers
-            plan = make_plan([point.survey], point.experiment.track, [halved], observers)
-            structure = replace(point.plan.structure, delays=plan.structure.delays)
+            own = make_plan([point.survey], point.experiment.track, [halved], observers).structure
+            structure = replace(structure, delays=own.delays, past=own.past)
             point = replace(point, plan=replace(point.plan, structure=structure))
         finer = self._at(halved, point) if effort.settles else self._from_own_start(halved)
         rungs = [Rung(self.process, run, 2), Rung(finer, halved, 1)]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from nfjax.engine.ensemble.batches import Arrays, Batch
-from nfjax.observe.paired import Estimate, estimates_of
+from nfjax.observe.paired import Estimate, estimates_of, mean_of
 from nfjax.observe.quantity import Quantity
 from nfjax.studies.job import Point
 from nfjax.studies.steps.rungs import compared_quantities, concatenated, order_of
@@ -20,6 +20,7 @@ FEWEST_VALUES = 8
 # A statistic that has fallen below this share of its peak is judged against that share.
 NEGLIGIBLE = 1e-3
 ROUNDINGS = 64
+CORRELATED = 0.7
 
 
 @dataclass(frozen=True)
@@ -48,35 +49,66 @@ def findings_of(
     The error is that of the longer step if `of_longer`, and otherwise that of the shorter.
     """
     findings = []
-    for quantity in compared_quantities(point):
-        estimates = estimates_of(quantity, concatenated(blocks, quantity.key))
+    quantities = compared_quantities(point)
+    for quantity in quantities:
+        samples = concatenated(blocks, quantity.key)
         order = order_of(quantity, point)
-        # If S(dt) = S + c dt^p, then S(dt) - S(dt/2) = c dt^p (1 - 2^-p).
-        factor = 1 / (1 - 2**-order) if of_longer else 1 / (2**order - 1)
-        for name, (longer, shorter) in estimates.items():
+        rounding = _rounding(point, ensemble, quantity) * ~_move_together(*samples)
+        for name, (longer, shorter) in estimates_of(quantity, samples).items():
             is_variance = name == quantity.variance
             gap = _variance_gap(longer, shorter) if is_variance else longer.minus(shorter)
-            size = _size(np.fmax(np.abs(longer.value), np.abs(shorter.value)))
             sampling = _sampling_error(longer, ensemble, quantity, is_variance)
-            rounding = _rounding(point, quantity) ** (2 if is_variance else 1)
-            threshold = np.fmax(np.fmax(NOTABLE * size, sampling), rounding) / factor
-            is_notable, is_open = _judged(gap, threshold, is_noisy)
-            with np.errstate(all="ignore"):
-                share = np.nan_to_num(gap.value / size)
-            rank = np.where(np.isfinite(gap.value), np.abs(gap.value) - gap.error, -np.inf)
-            rank = np.where(is_notable | ~is_notable.any(), rank / threshold, -np.inf)
-            place = np.unravel_index(rank.argmax(), rank.shape)
-            finding = Finding(
-                name,
-                time=float(times[place[0]]),
-                change=-float(share[place]),
-                error=factor * abs(float(share[place])),
-                is_notable=bool(is_notable.any()),
-                is_open=bool(is_open.any()),
-                order=order,
-            )
-            findings.append(finding)
-    return findings
+            floor = np.fmax(sampling, rounding**2 if is_variance else rounding)
+            change = _Change(name, gap, _size(longer, shorter), floor, order)
+            findings.append(change.judged(times, is_noisy, of_longer))
+
+    # A step that loses trials leaves few values, or none, to compare.
+    lasting = next(quantity for quantity in quantities if not quantity.optional)
+    longer, shorter = (mean_of(1.0 * np.isfinite(own)) for own in concatenated(blocks, lasting.key))
+    floor = longer.error * np.sqrt(longer.count / ensemble.trials)
+    losses = _Change(
+        "the share of live trials", longer.minus(shorter), _size(longer, shorter), floor, 1
+    )
+    return [*findings, losses.judged(times, is_noisy, of_longer)]
+
+
+@dataclass(frozen=True)
+class _Change:
+    """A statistic at the longer step less that at the shorter, over records and rows."""
+
+    name: str
+    gap: Estimate
+    size: np.ndarray  # of the statistic
+    floor: np.ndarray  # below which an error does not matter, whatever that size
+    order: float
+
+    def judged(self, times: np.ndarray, is_noisy: bool, of_longer: bool) -> Finding:
+        gap = self.gap
+        # If S(dt) = S + c dt^p, then S(dt) - S(dt/2) = c dt^p (1 - 2^-p).
+        factor = 1 / (1 - 2**-self.order) if of_longer else 1 / (2**self.order - 1)
+        threshold = np.fmax(NOTABLE * self.size, self.floor) / factor
+        is_notable, is_open = _judged(gap, threshold, is_noisy)
+        with np.errstate(all="ignore"):
+            shares = np.nan_to_num(gap.value / self.size)
+            excess = np.nan_to_num((np.abs(gap.value) - gap.error) / threshold, nan=-np.inf)
+        rank = np.where(is_notable | ~is_notable.any(), excess, -np.inf)
+        place = np.unravel_index(rank.argmax(), rank.shape)
+        return Finding(
+            self.name,
+            time=float(times[place[0]]),
+            change=-float(shares[place]),
+            error=factor * abs(float(shares[place])),
+            is_notable=bool(is_notable.any()),
+            is_open=bool(is_open.any()),
+            order=self.order,
+        )
+
+
+def _move_together(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
+    """Return where the two steps' trials are correlated, as their rounding errors would not be."""
+    first, second = (mean_of(samples).influence for samples in (longer, shorter))
+    product = (first * second).sum(axis=-1)
+    return product > CORRELATED * np.sqrt((first**2).sum(axis=-1) * (second**2).sum(axis=-1))  # type: ignore[no-any-return]
 
 
 def _variance_gap(longer: Estimate, shorter: Estimate) -> Estimate:
@@ -89,11 +121,12 @@ def _variance_gap(longer: Estimate, shorter: Estimate) -> Estimate:
     return Estimate(longer.value - shorter.value, influence, scaled.count)
 
 
-def _size(values: np.ndarray) -> np.ndarray:
+def _size(longer: Estimate, shorter: Estimate) -> np.ndarray:
     """Return what an error at each record is a share of: the largest value in any row from then on.
 
     So a statistic is not judged where it starts from 0, or passes through it.
     """
+    values = np.fmax(np.abs(longer.value), np.abs(shorter.value))
     by_record = np.nan_to_num(values).max(axis=1, keepdims=True)
     from_then = np.maximum.accumulate(by_record[::-1])[::-1]
     if len(from_then) > 4:
@@ -113,15 +146,16 @@ def _sampling_error(
     return np.fmin(plain, np.fmax.reduce(final))
 
 
-def _rounding(point: Point, quantity: Quantity) -> float:
+def _rounding(point: Point, ensemble: Batch, quantity: Quantity) -> float:
     """Return the error that rounding may leave in a value which is 0 by symmetry."""
     model = point.experiment.model
-    size = float(np.abs(point.survey.samples.cued).max())
+    fields = np.abs(ensemble.example.get("field", point.survey.samples.cued))
+    size = float(np.median(np.nan_to_num(fields, posinf=0).reshape(len(fields), -1).max(axis=1)))
     if "track" in quantity.dims:
         size = max(float(side.length) for side in model.domain.sides)
     elif not quantity.smooth and not quantity.optional and not quantity.variance:
         size = 1.0  # it is a share of the trials
-    return ROUNDINGS * float(np.finfo(point.experiment.run.precision).eps) * (size or 1.0)
+    return ROUNDINGS * float(np.finfo(point.experiment.run.precision).eps) * size
 
 
 def _judged(gap: Estimate, threshold: np.ndarray, is_noisy: bool) -> tuple[np.ndarray, np.ndarray]:
