@@ -236,6 +236,9 @@ def losses(data: xr.Dataset) -> list[str]:
                     f"{diverged:,} diverged. Each time's statistics cover only the trials still "
                     "alive then."
                 )
+    has_events = any(name.endswith("_reached") for name in measured(data))
+    if has_events and notes and data["trials_diverged"].max() > 0:
+        notes[-1] += " An event that a trial reached before it diverged still counts."
     return notes
 
 
