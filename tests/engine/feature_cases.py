@@ -209,6 +209,11 @@ def _layer(words, domain):
         rate = nf.Sigmoid(THRESHOLD, 6)
     if "layer.rate_form" in words:
         options["form"] = "rate"
+    initial = _initial(words, domain)
+    if {"layer.rate_form", "spikes", "seeding"} <= words:
+        # Here u is the mean of a count, so jitter and noise must not take it below 0.
+        rate = lambda h: 0.5 + nf.Sigmoid(THRESHOLD, 6)(h)  # noqa: E731
+        initial = lambda *place: 0.5 + _bump(*place)  # noqa: E731
     if "layer.variables" in words:
         options["variables"] = [nf.Variable("q", lambda s: s.u - s.q, 2.0)]
         options["feedback"] = lambda s: -0.3 * s.q
@@ -216,7 +221,7 @@ def _layer(words, domain):
         options["output"] = lambda s: s.f * (1 + 0.1 * jnp.tanh(s.u))
     if "layer.timed_input" in words:
         options["input"] = lambda *at: 0.2 * jnp.sin(at[0]) * jnp.cos(2 * at[-1])
-    return nf.Layer("a", rate, _initial(words, domain), **options)
+    return nf.Layer("a", rate, initial, **options)
 
 
 def _noise(words, domain):

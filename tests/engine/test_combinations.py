@@ -72,11 +72,12 @@ def model_of(case):
     )
 
 
-def normals(case, step, purpose=None):
+def normals(case, step, purpose=None, copy=0):
     """With the covariance C in space."""
     with jax.enable_x64(True):
         stream = Stream(seed_key(0), np.arange(TRIALS, dtype=np.uint32), np.int32(step))
         stream = stream.of(purpose) if purpose else stream
+        stream = stream.independent(copy) if copy else stream
         if case["white"] or purpose == Purpose.SPIKES:
             return np.asarray(stream.field(0, POINTS)) / np.sqrt(DX)
         first, second = map(np.asarray, stream.pair(0, 1))
@@ -92,6 +93,18 @@ def innovation_form(tau):
     shared = next_one - kept * variance
     fresh = np.sqrt((own + np.sqrt(own**2 - 4 * shared**2)) / 2)
     return kept, fresh, shared / fresh + kept * fresh
+
+
+def swings(case, step):
+    """The draws, each with both signs, by which noise inside a rate strays from its step's mean."""
+    if not case["inside"]:
+        return [0]
+    tau = case["colour"]
+    of_mean = (1 - tau / DT * (1 - np.exp(-DT / tau))) / DT
+    size = np.sqrt(1 / (2 * tau) - of_mean)
+    draws = range(1, max(round(DT / tau), 1) + 1)
+    rests = [size * normals(case, step, Purpose.UNRESOLVED, 4 * draw) for draw in draws]
+    return [sign * rest for rest in rests for sign in (1, -1)]
 
 
 def by_hand(case):
@@ -111,7 +124,8 @@ def by_hand(case):
         if noisy or case["own"]:
             new = normals(case, step)
             new, known = known + fresh * new, kept * known + carried * new
-        kick = noisy * amplitude_of(case, np)(u, X, t) * np.sqrt(DT) * new
+        amplitude = noisy * amplitude_of(case, np)(u, X, t)
+        kick = amplitude * np.sqrt(DT) * new
 
         def train(mean, noisy=noisy, step=step):
             return mean + noisy * np.sqrt(0.001 * mean / DT) * normals(case, step, Purpose.SPIKES)
@@ -121,7 +135,9 @@ def by_hand(case):
         sent = train(f * q) if case["spikes"] == "sent" else f * q
         h = sent @ weights.T + 0.1 + case["inside"] * kick / DT
         h += (-2 <= step < 6) * np.exp(-(short(X - 0.5 - 4 * t * case["moving"]) ** 2))
-        u = u + (DT * ((sigmoid(h) if case["rate"] else h) - u) + (not case["inside"]) * kick) / TAU
+        if case["rate"]:
+            h = np.mean([sigmoid(h + amplitude * rest) for rest in swings(case, step)], axis=0)
+        u = u + (DT * (h - u) + (not case["inside"]) * kick) / TAU
         q = q + case["variable"] * DT * (1 - q - 0.5 * q * f) / 2
     return u
 
