@@ -202,6 +202,13 @@ def _initial(words, domain):
     return np.outer(heights, _bump(*domain.coordinates))
 
 
+def _floor(words):
+    """Where u is the mean of a count, its start and its noise must not take it below 0."""
+    if not {"layer.rate_form", "spikes"} <= words:
+        return 0.0
+    return 0.5 if "seeding" in words else 0.3 if "item" in words else 0.0
+
+
 def _layer(words, domain):
     rate = nf.Heaviside(THRESHOLD, pointwise="layer.pointwise_rate" in words)
     options = {}
@@ -210,10 +217,9 @@ def _layer(words, domain):
     if "layer.rate_form" in words:
         options["form"] = "rate"
     initial = _initial(words, domain)
-    if {"layer.rate_form", "spikes", "seeding"} <= words:
-        # Here u is the mean of a count, so jitter and noise must not take it below 0.
-        rate = lambda h: 0.5 + nf.Sigmoid(THRESHOLD, 6)(h)  # noqa: E731
-        initial = lambda *place: 0.5 + _bump(*place)  # noqa: E731
+    if floor := _floor(words):
+        rate = lambda h: floor + nf.Sigmoid(THRESHOLD, 6)(h)  # noqa: E731
+        initial = floor if "item" in words else lambda *place: floor + _bump(*place)
     if "layer.variables" in words:
         options["variables"] = [nf.Variable("q", lambda s: s.u - s.q, 2.0)]
         options["feedback"] = lambda s: -0.3 * s.q
@@ -283,7 +289,8 @@ def model_of(case):
         parts["seeding"] = nf.Seeding(jitter=0.01, **in_turn)
     if "item" in words:
         position = "random" if "item.random" in words else 0.3
-        parts["items"] = [nf.Item("a", position, profile=lambda x: 1.9 * jnp.cos(x))]
+        profile = _bump if _floor(words) else lambda x: 1.9 * jnp.cos(x)
+        parts["items"] = [nf.Item("a", position, profile=profile)]
     if "spikes" in words:
         parts["spikes"] = nf.Spikes(0.001, "gaussian", plastic="spikes.plastic" in words)
     if "weights" in words:
