@@ -9,10 +9,20 @@ import gc
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from nfjax._core.numerics import Result
+from nfjax._core.numerics import Result, Tree
 from nfjax._core.programs import detached
+
+
+def with_copied_arrays(tree: Tree) -> Tree:
+    """Return the tree with a copy of each NumPy array, which JAX has not converted yet."""
+
+    def copied(leaf: object) -> object:
+        return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(copied, tree)  # type: ignore[no-any-return]
 
 
 def with_own_constants(function: Callable[[], Result]) -> Result:

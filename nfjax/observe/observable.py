@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, PyTree
 
-from nfjax._core.constants import despite_held_constants, with_own_constants
+from nfjax._core.constants import despite_held_constants, with_copied_arrays, with_own_constants
 from nfjax._core.devices import in_setup
 from nfjax._core.errors import InputError, located
 from nfjax._core.numerics import Result, is_float, with_array_leaves
@@ -248,8 +248,7 @@ def trace_of(
 ) -> tuple[ClosedJaxpr, PyTree]:
     """Of its three methods on stand-ins, with the shapes of what they give."""
     numbers, rest = eqx.partition(with_array_leaves((observable, model.domain)), is_float)
-    # Copies, for the reason that _core/constants.py gives.
-    rest = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, rest)
+    rest = with_copied_arrays(rest)
 
     def tried(numbers: PyTree, *arrays: Array) -> tuple[PyTree, ...]:
         own, domain = eqx.combine(numbers, rest)

@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Bool, Float
 
 from nfjax._core.callbacks import untraced
+from nfjax._core.constants import with_copied_arrays
 from nfjax._core.devices import in_setup
 from nfjax._core.numerics import is_traced
 from nfjax.analysis.capture import trace_afresh
@@ -265,7 +266,7 @@ class Examination:
                 scenes.append(pieces.scene_of(self.model, self._tracks, by_key))
             results = []
             for observable in bound(self.observe(vector), self.model, self.track):
-                own = pieces.observed_values(observable, scenes)
+                own = pieces.observed_values(with_copied_arrays(observable), scenes)
                 layout.append((observable.name, len(own)))
                 results += own
             return results
