@@ -43,6 +43,7 @@ def test_other_results_are_never_replaced_unasked(nfjax_command, tmp_path):
     assert nfjax_command(*first, *other, *out, "--overwrite")[0] == 0
 
 
+@pytest.mark.slow
 def test_run_with_no_surviving_trial_warns_and_saves(nfjax_command, tmp_path):
     arguments = ("--set", "theta=1.5", "--set", "run.trials=32", "--out", "out")
     status, _, error = nfjax_command("run", "wandering-bump", *arguments)
@@ -50,6 +51,7 @@ def test_run_with_no_surviving_trial_warns_and_saves(nfjax_command, tmp_path):
     assert xr.load_dataset(tmp_path / "out/results.nc")["trials_dead"][-1, 0] == 32
 
 
+@pytest.mark.slow
 def test_new_makes_a_config_that_runs_and_never_overwrites(nfjax_command):
     assert nfjax_command("new", "mine.toml")[0] == 0
     assert nfjax_command("run", "mine.toml", *SMALL)[0] == 0

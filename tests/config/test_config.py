@@ -116,6 +116,7 @@ def with_trace(tmp_path, content):
         "value,time\n0,0\n0.2,2\n0,4",
     ],
 )
+@pytest.mark.slow
 def test_bump_integrates_a_velocity_file(tmp_path, content):
     data = nf.run_config(with_trace(tmp_path, content))
     assert data["displacement_mean"][-1, 0] == pytest.approx(0.4, rel=0.005)

@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import select
 import subprocess
 import sys
 import threading
@@ -45,6 +46,7 @@ def test_a_terminal_gets_a_bar_for_long_work(monkeypatch, asked, long, appears):
     assert "25% done" in screen.getvalue() if appears else not screen.getvalue()
 
 
+@pytest.mark.slow
 def test_a_log_gets_plain_lines_and_only_on_request(monkeypatch, capsys):
     monkeypatch.setattr(progress, "LONG_SECONDS", 0)
     monkeypatch.setenv("FORCE_COLOR", "1")
@@ -89,7 +91,11 @@ with progress.shown(2, None) as meter:
     ours, theirs = os.openpty()
     command, settings = [sys.executable, "-c", QUICK + program], os.environ | {"TERM": "xterm"}
     piped = subprocess.run(command, stdout=subprocess.PIPE, stderr=theirs, env=settings).stdout
-    bar = os.read(ours, 2**16).decode().split("Traceback")[0]
+    # One read may get only part of what the terminal holds.
+    written = b""
+    while select.select([ours], [], [], 0.5)[0]:
+        written += os.read(ours, 2**16)
+    bar = written.decode().split("Traceback")[0]
     os.close(ours), os.close(theirs)
     assert piped == b"for the pipe\n"
     assert bar.startswith(HIDE_CURSOR) and "50% done" in bar

@@ -48,6 +48,7 @@ def test_a_steep_function_has_its_slope_everywhere(text):
     assert by_gain == pytest.approx(expected @ U, rel=1e-3, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_steep_sigmoid_in_a_config_has_its_gradient():
     data = nf.run_config(nf.load_config(FAULTS / "steep-sigmoid.toml"), "theta")
     assert data["displacement_variance_grad"][-1].item() == pytest.approx(0.01177, abs=1e-5)
@@ -63,6 +64,7 @@ def test_a_steep_sigmoid_in_python_has_its_gradient_in_reverse():
     assert spelled == pytest.approx(slope(lambda theta: nf.Sigmoid(theta, 60.0)), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_overflows_says_so(nfjax_command):
     # So steep a rate makes the steps a chaotic map, with a bounded u.
     changes = [

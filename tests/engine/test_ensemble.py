@@ -108,6 +108,7 @@ def test_diverged_trials_are_counted_and_left_out():
     assert np.isnan(final(data, "variance")[0])
 
 
+@pytest.mark.slow
 def test_a_layer_without_a_pattern_does_not_cost_the_others_their_statistics():
     alone = bump_model()
     model = nf.Model(

@@ -44,6 +44,7 @@ def test_unbiased_for_the_step_as_written():
     assert data.attrs["estimator"].startswith("Multilevel: 400 trials")
 
 
+@pytest.mark.slow
 def test_gathered_deviates_are_standard_normals_that_follow_the_fine_ones():
     trials, key = np.arange(4000, dtype=np.uint32), seed_key(0)
     fine = sum(Stream(key, trials, jnp.int32(6 + k)).field(0, 12) for k in range(3))
@@ -84,6 +85,7 @@ def test_resumes_merges_and_stops_at_its_target(nfjax_command, tmp_path):
     ("model", "trials", "reason"),
     [(bump_model(), 8, "needs 32 trials"), (bump_model(eps=0), 64, "do not differ")],
 )
+@pytest.mark.slow
 def test_falls_back_to_plain_trials(model, trials, reason):
     plain = short_run(trials=trials)
     data = nf.simulate(model, replace(plain, estimator="multilevel"))
@@ -216,7 +218,8 @@ def test_multilevel_derivatives():
     assert (error < other_error * np.sqrt(100_000 / 200) / 3).all()
 
 
-@pytest.mark.parametrize("trials", [8192, pytest.param(2**17, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("trials", [8192, 2**17])
+@pytest.mark.slow
 def test_splitting_finds_a_rare_extinction(trials):
     end = nf.run_config(nf.load_config("extinction", RARE | {"run.trials": trials})).isel(time=-1)
     share, error = (end[f"extinction_reached{one}"].item() for one in ("", "_se"))

@@ -44,8 +44,8 @@ def test_a_step_is_a_few_launches_and_never_waits(path):
 
 
 @compiler
-@pytest.mark.mostly_slow
 @pytest.mark.parametrize("path", PATHS)
+@pytest.mark.slow
 def test_reverse_mode_compiles_and_never_waits(path):
     source, changes, _, name = PATHS[path]
     found = planned(

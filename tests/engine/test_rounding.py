@@ -53,7 +53,7 @@ def test_what_float32_cannot_resolve_is_noted(model, changes, recwarn):
 
 
 @pytest.mark.parametrize("calculus", ["ito", "stratonovich"])
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_a_trace_finer_than_the_step_is_not_aliased(calculus):
     t = np.arange(20001) * 0.001
     jitter = 0.002 * np.random.default_rng(1).standard_normal(t.size)

@@ -87,7 +87,7 @@ def config_of(name, tmp_path, units):
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(MODELS)))
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 def test_trials_are_the_same_in_any_units(seed, name, tmp_path):
     plain = nf.run_config(config_of(name, tmp_path, {}))
     assert np.abs(plain["displacement"]).max() > 0.03

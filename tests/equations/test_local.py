@@ -172,6 +172,7 @@ def test_theory_declines_bumps_that_may_set_off_either_way():
     assert "either way" in data["theory_note"].item()
 
 
+@pytest.mark.slow
 def test_spikes_never_drop_a_negative_output():
     def spiking(output):
         return replace(bump_model(output=output), spikes=nf.Spikes(0.001))

@@ -65,6 +65,7 @@ def test_a_period_may_be_a_parameter_while_others_vary(config_with):
         along(config, "lap", {})
 
 
+@pytest.mark.slow
 def test_a_signal_inside_a_function_is_noted():
     heading = nf.Signal(TIMES, wrapped(3 * TIMES, 2 * np.pi, 0), derivative=True)
     run = nf.Run(dt=0.05, duration=3, record_every=1, trials=1, theory="off")

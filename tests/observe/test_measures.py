@@ -194,6 +194,7 @@ def test_bad_measures_are_refused(observable, message):
         nf.plan(bump_model(), short_run(), observe=[observable])
 
 
+@pytest.mark.slow
 def test_signal_is_usable_wherever_time_is(measured):
     time = np.linspace(0, 2, 2001)
     rows = np.column_stack([time**2, time, np.sin(2 * np.pi * time / 0.1)])

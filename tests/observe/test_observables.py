@@ -59,6 +59,7 @@ def with_noise(eps):
     return bump_model(noise=nf.Noise(eps, bump_model().noise.correlation))
 
 
+@pytest.mark.slow
 def test_a_pure_ensemble_gives_it_with_gradients():
     run, top = short_run(duration=1), HighestSoFar("top")
     ensemble = nf.make_ensemble(lambda eps: with_noise(eps), run, at=0.1, observe=[top])

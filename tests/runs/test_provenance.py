@@ -83,6 +83,7 @@ def test_batches_from_before_a_correction_are_not_extended(nfjax_command):
     assert "cannot be mixed" in nfjax_command(*driven, "--set=run.trials=100")[2]
 
 
+@pytest.mark.slow
 def test_a_figure_says_which_studies_are_from_another_release(nfjax_command, tmp_path):
     shutil.copytree(V1, tmp_path, dirs_exist_ok=True)
     for flags, noted in (((), True), (("--overwrite",), False), ((), False)):

@@ -67,6 +67,7 @@ def test_a_users_figure_gives_pictures_data_checks_and_a_page(nfjax_command, tmp
     assert reproduce_own(nfjax_command, tmp_path, changed)[0] == 2
 
 
+@pytest.mark.slow
 def test_no_figures_thread_is_the_first_to_import_what_xarray_imports_late(tmp_path):
     # Two threads that import Dask at once can fail, but only by chance, so look for the cause.
     (tmp_path / "mine.toml").write_text(OWN_FIGURE)
@@ -218,6 +219,7 @@ check = [{ quantity = "moving", holds = "fast_trapped == 0" }]
 """
 
 
+@pytest.mark.slow
 def test_probes_move_both_ways_and_report_the_work_that_was_foreseen(tmp_path):
     (path := tmp_path / "probed.toml").write_text(PROBED)
     figure, done = load_figure(path, "full"), []

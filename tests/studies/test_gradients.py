@@ -218,6 +218,7 @@ def test_theory_gradients_match_differences_of_the_prediction(name, at, changes)
         ).all()
 
 
+@pytest.mark.slow
 def test_a_numpy_array_in_a_closure_serves_both_precisions():
     levels = np.linspace(-2, 2, 9)
     model = bump_model(rate=lambda u: jnp.interp(u, levels, jax.nn.sigmoid(8 * (levels - 0.5))))

@@ -30,12 +30,14 @@ def test_turned_trials_give_the_information_of_a_pattern_at_those_places():
     assert expected > 1 and found["bits"].values == pytest.approx([expected, 0], abs=0.01)
 
 
+@pytest.mark.slow
 def test_information_says_why_it_has_no_prediction():
     changes = RING | BRIEF | {"sigma": 20, "run.trials": 20, "run.theory": "layers"}
     found = run_kind("information", "multibump", changes, ranges={"ring": 100})
     assert "theory_bits" not in found and "noise is too strong" in found.notes["theory"]
 
 
+@pytest.mark.slow
 def test_in_rate_form_the_information_is_that_of_the_state():
     form = {f"layer.{name}.form": "rate" for name in ("left", "right")}
     steep = {f"layer.{name}.rate": "2*maximum(u, 0)" for name in ("left", "right")}

@@ -10,8 +10,8 @@ from nfjax.theory.steady.profiles import Grid
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
-@pytest.mark.mostly_slow
 @pytest.mark.parametrize("colour", [{}, {"noise.tau": 5}])
+@pytest.mark.slow
 def test_the_variance_of_the_shape_is_that_of_trials_turned_back_to_their_start(colour):
     bumps, trials, steps = 7, 400, 300
     changes = {"N": 500, "M": bumps, "b": 0, "sigma": 0.4, "run.dt": 1} | colour

@@ -95,8 +95,8 @@ def test_noise_that_carries_a_bump_over_the_ripples_leaves_the_continuum_as_the_
     assert caught.variance_rate < 0.5e-4 * continuum.variance_rate
 
 
-@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("bumps", "points"), [(31, 250), (33, 250), (7, 50), (16, 75)])
+@pytest.mark.slow
 def test_renumbering_the_neurons_does_not_change_how_the_grid_pins(bumps, points):
     """If M is prime to N, the kernel cos Mx gives the network of cos x in another order."""
 
@@ -110,6 +110,7 @@ def test_renumbering_the_neurons_does_not_change_how_the_grid_pins(bumps, points
 
 
 @pytest.mark.parametrize("path", ["edges", pytest.param("grid", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_theory_has_a_grid_only_if_the_run_has_one(path):
     run = nf.Run(dt=0.02, duration=2, record_every=1, trials=20_000, path=path)
     data = nf.simulate(bump_model(points=16), run)
@@ -136,6 +137,7 @@ def test_a_stable_spectrum_shows_no_positive_eigenvalue(eigenvalues, stable):
         pytest.param(194, "time step", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_predictions_that_miss_have_the_note_that_explains_it(seed, words):
     verdict = theory_survey.judge(seed)
     assert verdict.excess > 1 and words in verdict.note

@@ -20,7 +20,9 @@ FEWEST_VALUES = 8
 # A statistic that has fallen below this share of its peak is judged against that share.
 NEGLIGIBLE = 1e-3
 ROUNDINGS = 64
+# A measure that is this well correlated between the steps may have a unit this far below that of u.
 CORRELATED = 0.7
+SMALLEST_UNIT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ def findings_of(
     for quantity in quantities:
         samples = concatenated(blocks, quantity.key)
         order = order_of(quantity, point)
-        rounding = _rounding(point, ensemble, quantity) * ~_move_together(*samples)
+        is_real = _move_together(*samples) & ("track" not in quantity.dims)
+        rounding = _rounding(point, ensemble, quantity) * np.where(is_real, SMALLEST_UNIT, 1)
         for name, (longer, shorter) in estimates_of(quantity, samples).items():
             is_variance = name == quantity.variance
             gap = _variance_gap(longer, shorter) if is_variance else longer.minus(shorter)
